@@ -1,0 +1,1 @@
+"""The station file: strict, frozen models and their loading."""

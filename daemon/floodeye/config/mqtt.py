@@ -1,0 +1,7 @@
+"""`[mqtt]`: the broker."""
+
+from floodeye.config.base import Section
+
+
+class Mqtt(Section):
+    url: str

@@ -1,0 +1,1 @@
+"""Surveyed surfaces, compiled to the elevation seen at each pixel. Pure."""

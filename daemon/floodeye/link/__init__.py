@@ -1,0 +1,1 @@
+"""The MQTT link to the control centre."""

@@ -1,0 +1,1 @@
+"""Joins configuration, bursts and gauging, for `measure` and the daemon alike."""

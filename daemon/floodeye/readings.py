@@ -1,0 +1,47 @@
+"""A reading: the one record that every part of floodeye shares."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal, Self
+
+Quality = Literal["good", "suspect", "blind"]
+Range = Literal["within", "above", "below"]
+
+
+def utc_text(time: datetime) -> str:
+    """A time as every payload spells it: 2012-05-31T22:00:00Z."""
+    return time.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What one gauge saw in one burst.
+
+    A blind reading has no level. Outside the gauge's range, `level_m` is the bound.
+    `seq` is 0 until whoever emits the reading numbers it.
+    """
+
+    station: str
+    gauge: str
+    seq: int = 0
+    time: datetime
+    source: str
+    frames: int
+    level_m: float | None
+    sigma_m: float | None
+    range: Range = "within"
+    quality: Quality
+    reasons: tuple[str, ...] = ()
+    simulated: bool = False
+
+    def payload(self) -> dict[str, Any]:
+        """The JSON object that goes to stdout and to MQTT."""
+        fields = {**vars(self), "time": utc_text(self.time), "reasons": list(self.reasons)}
+        if not self.simulated:
+            del fields["simulated"]
+        return fields
+
+    @classmethod
+    def from_payload(cls, payload: dict[str, Any]) -> Self:
+        time = datetime.fromisoformat(payload["time"])
+        return cls(**{**payload, "time": time, "reasons": tuple(payload["reasons"])})

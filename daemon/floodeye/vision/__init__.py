@@ -1,0 +1,1 @@
+"""From frames to a waterline. Pure: arrays in, arrays out."""

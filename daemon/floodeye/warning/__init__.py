@@ -1,0 +1,1 @@
+"""Alarm rules. Pure: readings and state in, events and state out."""

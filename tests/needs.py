@@ -1,0 +1,33 @@
+"""What some tests need from the machine. Without it they skip, or fail under CI=true."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+FLOODEYE = Path(sys.executable).with_name("floodeye")
+CHECKOUT = Path(__file__).parent.parent
+REAL_DATA = Path(os.environ.get("FLOODEYE_DATA", CHECKOUT.parent / "shared" / "data"))
+
+
+def missing(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+def real_data(name):
+    """A file or folder of the real footage."""
+    if not (REAL_DATA / name).exists():
+        missing(f"the real data '{name}' is absent; set FLOODEYE_DATA to its folder")
+    return REAL_DATA / name
+
+
+def program(name):
+    """The path of a system program."""
+    found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
+    if not found:
+        missing(f"{name} is not installed")
+    return found
