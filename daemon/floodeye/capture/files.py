@@ -1,0 +1,116 @@
+"""Files as bursts."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from pathlib import Path
+
+from floodeye.arrays import Frame
+from floodeye.capture.burst import Burst
+from floodeye.capture.limits import MAX_FRAMES
+from floodeye.capture.media import find_media, is_ignored, is_still, natural_order
+from floodeye.capture.stills import read_stills
+from floodeye.capture.times import TimedFile, time_files
+from floodeye.errors import CaptureError, UsageError
+
+__all__ = ["MAX_GAP", "MAX_SPAN", "FileBurst", "find_media", "group_bursts", "open_burst"]
+
+log = logging.getLogger(__name__)
+
+MAX_GAP = timedelta(seconds=5)
+MAX_SPAN = timedelta(seconds=30)  # or a time-lapse at a frame a second would be one endless burst
+
+
+@dataclass(frozen=True, slots=True)
+class FileBurst:
+    """One video, or stills in the order taken. It holds no pixels, so it is cheap to send."""
+
+    time: datetime
+    paths: tuple[Path, ...]
+
+    def burst(self) -> Burst:
+        # A name need not be UTF-8, but JSON, SQLite and MQTT take nothing else.
+        source = self.paths[0].name.encode(errors="surrogateescape").decode(errors="replace")
+        return Burst(self.time, source, self._frames)
+
+    def _frames(self) -> Iterator[Frame]:
+        size = None
+        for frame in self._decode():
+            size = size or frame.shape[:2]
+            if frame.shape[:2] != size:
+                raise CaptureError(f"the frames of the burst at {self.paths[0]} differ in size")
+            yield frame
+
+    def _decode(self) -> Iterator[Frame]:
+        if is_still(self.paths[0]):
+            return read_stills(self.paths[:MAX_FRAMES])
+        from floodeye.capture.video import read_video  # a station with stills never loads FFmpeg
+
+        return read_video(self.paths[0])
+
+
+def open_burst(path: Path) -> Burst:
+    """A video, a still or a folder of frames as one burst, whatever the frames' times."""
+    if not path.exists():
+        raise UsageError(f"{path}: no such file or folder")
+    paths = _frames_in(path) if path.is_dir() else [path]
+    return FileBurst(next(time_files(paths, None, UTC)).time, tuple(paths)).burst()
+
+
+def _frames_in(folder: Path) -> list[Path]:
+    paths = [path for path in folder.iterdir() if is_still(path) and not is_ignored(path)]
+    if not paths:
+        raise UsageError(f"{folder} holds no JPEG, PNG or TIFF frames; for a video, name its file")
+    if len(paths) > MAX_FRAMES:
+        log.warning("using the first %d of the %d frames in %s", MAX_FRAMES, len(paths), folder)
+    return sorted(paths, key=natural_order)
+
+
+def group_bursts(
+    paths: Iterable[Path], time_format: str | None, zone: tzinfo
+) -> Iterator[FileBurst]:
+    """One camera's files as bursts, in time order. Times without an offset are in `zone`."""
+    folders: dict[Path, list[Path]] = defaultdict(list)
+    for path in paths:
+        folders[path.parent].append(path)
+    timed = [
+        list(time_files(sorted(members, key=natural_order), time_format, zone))
+        for members in folders.values()
+    ]
+    _warn_of_misfits([file for files in timed for file in files], time_format)
+    bursts = [burst for files in timed for burst in _folder_bursts(files, time_format)]
+    return iter(sorted(bursts, key=lambda burst: burst.time))
+
+
+def _folder_bursts(files: list[TimedFile], time_format: str | None) -> Iterator[FileBurst]:
+    runs: list[list[TimedFile]] = []
+    for file in sorted(files, key=lambda file: file.time):
+        if not _may_join_others(file, time_format):
+            yield FileBurst(file.time, (file.path,))
+        elif runs and _continues(runs[-1], file):
+            runs[-1].append(file)
+        else:
+            runs.append([file])
+    yield from (FileBurst(run[0].time, tuple(file.path for file in run)) for run in runs)
+
+
+def _may_join_others(file: TimedFile, time_format: str | None) -> bool:
+    """Copying gives unrelated stills one modification time; so does a format with no minutes."""
+    too_coarse = file.origin == "time_format" and "%M" not in (time_format or "")
+    return is_still(file.path) and file.origin != "modified" and not too_coarse
+
+
+def _continues(run: list[TimedFile], file: TimedFile) -> bool:
+    return file.time - run[-1].time <= MAX_GAP and file.time - run[0].time < MAX_SPAN
+
+
+def _warn_of_misfits(files: list[TimedFile], time_format: str | None) -> None:
+    misfits = [file.path for file in files if file.origin != "time_format"]
+    if time_format and misfits:
+        log.warning(
+            "time_format %r does not fit %d of %d names, such as %s; their times come from "
+            "metadata, a common pattern or the modification time",
+            *(time_format, len(misfits), len(files), misfits[0].name),
+        )

@@ -1,0 +1,92 @@
+"""Video files, decoded one frame at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from floodeye.arrays import Frame
+from floodeye.capture import limits
+from floodeye.errors import CaptureError
+
+# FFmpeg goes by content. Left to itself it would follow a playlist named .mp4 to other files.
+_CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,flv,h264,hevc,m4v,mjpeg,jpeg_pipe,dhav"
+_END_TOLERANCE_FRAMES = 2.5  # muxers disagree on how long the first and last frames last
+
+
+def read_video(path: Path, max_frames: int = limits.MAX_FRAMES) -> Iterator[Frame]:
+    """The first frames of a video, upright. Raises `CaptureError` on reaching damage or a cut."""
+    with open_video(path) as container:
+        count = 0
+        for frame in islice(_decode(container, path), max_frames):
+            if frame.is_corrupt:
+                raise CaptureError(f"{path} is damaged at frame {count + 1}")
+            count += 1
+            yield upright(frame)
+        if not count:
+            raise CaptureError(f"{path} holds no frames")
+
+
+def upright(frame: av.VideoFrame) -> Frame:
+    pixels = frame.to_ndarray(format="gray" if frame.format.name == "gray" else "bgr24")
+    turned = np.rot90(pixels, round(frame.rotation / 90))
+    # Without a conversion the array is the decoder's own, which later frames refer to.
+    shared = frame.format.name in ("gray", "bgr24")
+    return turned.copy() if shared else np.ascontiguousarray(turned)
+
+
+@contextmanager
+def open_video(path: Path) -> Iterator[InputContainer]:
+    """Any failure to read the file, also within the block, is a `CaptureError`."""
+    limits.checked_size(path)
+    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"}
+    try:
+        with av.open(
+            str(path.absolute()), container_options=options, metadata_errors="replace"
+        ) as container:
+            yield container
+    except av.FFmpegError as error:
+        raise CaptureError(f"{path} is truncated, or not a video: {error.strerror}") from error
+
+
+def _decode(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
+    stream = _picture_stream(container, path)
+    last_tick = None
+    for packet in container.demux(stream):
+        if packet.is_corrupt:
+            raise CaptureError(f"{path} is truncated or damaged")
+        if packet.pts is not None:
+            last_tick = max(last_tick or 0, packet.pts + (packet.duration or 0))
+        yield from packet.decode()
+    if last_tick is not None and _ends_early(container, stream, last_tick):
+        raise CaptureError(f"{path} is truncated: it ends before its stated duration")
+
+
+def _picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
+    stream = container.streams.best("video")
+    if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
+        raise CaptureError(f"{path} holds no video that can be decoded")
+    limits.check_pixels(path, stream.width, stream.height)
+    stream.thread_type = "AUTO"
+    return stream
+
+
+def _ends_early(container: InputContainer, stream: av.VideoStream, last_tick: int) -> bool:
+    """A cut between two packets raises no error; only the header shows that more was to come."""
+    stated_s, rate = _stated_end_s(container, stream), stream.average_rate or stream.guessed_rate
+    if not (stated_s and rate and stream.time_base):
+        return False
+    return stated_s - last_tick * stream.time_base > _END_TOLERANCE_FRAMES / rate
+
+
+def _stated_end_s(container: InputContainer, stream: av.VideoStream) -> float | None:
+    kind = container.format.name.split(",")[0]
+    if kind == "matroska" and container.duration:
+        # The duration is that of the longest track, and sound may run on a little.
+        return container.duration / av.time_base - (1.0 if len(container.streams) > 1 else 0.0)
+    ticks = {"avi": stream.frames, "mov": stream.duration}.get(kind)
+    return float(ticks * stream.time_base) if ticks and stream.time_base else None

@@ -1,0 +1,70 @@
+"""The `floodeye` command. Every command imports its heavy modules only when it runs."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, NoReturn
+
+import typer
+
+from floodeye import __version__
+from floodeye.cli.logs import log_to_stderr
+from floodeye.errors import FloodeyeError, UsageError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,  # help names tables such as [mqtt], which markup would swallow
+    pretty_exceptions_enable=False,  # a traceback with local variables could show a password
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for name in ("waterline", "measure", "run", "check", "demo"):
+    if find_spec(f"floodeye.cli.{name}"):
+        app.command()(getattr(import_module(f"floodeye.cli.{name}"), name))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"floodeye {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def floodeye(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Turn a cheap camera into a flood early-warning gauge."""
+    log_to_stderr()
+
+
+def main() -> None:
+    """Exit status: 0 done, 1 failed, 2 bad usage or configuration, 130 after Ctrl-C."""
+    try:
+        try:
+            app(prog_name="floodeye")
+        finally:
+            sys.stdout.flush()  # here, where a closed pipe or a full disk can still be handled
+    except BrokenPipeError:
+        _discard_stdout()
+        sys.exit(1)
+    except UsageError as error:
+        _fail(error, status=2)
+    except FloodeyeError as error:
+        _fail(error, status=1)
+    except OSError as error:
+        _discard_stdout()
+        _fail(error, status=1)
+
+
+def _discard_stdout() -> None:
+    """Keep Python from failing once more when it flushes stdout at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(error: Exception, status: int) -> NoReturn:
+    print(f"floodeye: {error}", file=sys.stderr)
+    sys.exit(status)
