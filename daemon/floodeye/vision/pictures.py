@@ -1,0 +1,25 @@
+"""Changes of channel and size that every stage of the waterline needs."""
+
+import cv2
+
+from floodeye.arrays import Floats, Frame
+
+
+def grey(image: Frame) -> Frame:
+    """One channel, of the image's own element type."""
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+
+
+def coloured(image: Frame) -> Frame:
+    """Three channels, of the image's own element type."""
+    return image if image.ndim == 3 else cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
+
+
+def resized(image: Floats, shape: tuple[int, ...]) -> Floats:
+    """The image at `shape` (rows, columns): averaged going down, interpolated going up."""
+    how = cv2.INTER_AREA if shape[0] <= image.shape[0] else cv2.INTER_LINEAR
+    return cv2.resize(image, (shape[1], shape[0]), interpolation=how)
+
+
+def blurred(image: Floats, sigma_px: float) -> Floats:
+    return cv2.GaussianBlur(image, (0, 0), sigma_px, borderType=cv2.BORDER_REFLECT)
