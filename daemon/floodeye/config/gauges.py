@@ -1,6 +1,6 @@
 """`[[gauges]]`: where in a camera's picture the level is read, and what is there."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import Field
 
@@ -11,11 +11,15 @@ class MarksSurface(Section):
     """Pixels of known level, along a staff or spread over a plane wall."""
 
     kind: Literal["marks"]
-    marks: Annotated[tuple[tuple[float, float, float], ...], Field(min_length=2, max_length=1000)]
+    marks: tuple[tuple[float, float, float], ...] = Field(
+        min_length=2, max_length=1000, description="each mark as [x, y, level in metres]"
+    )
 
 
 class Gauge(Section):
     id: Id
-    camera: Id
-    region: Annotated[tuple[Pixel, ...], Field(min_length=3, max_length=1000)]
+    camera: Id = Field(description="the id of the camera that sees this gauge")
+    region: tuple[Pixel, ...] = Field(
+        min_length=3, max_length=1000, description="each corner of the region as [x, y]"
+    )
     surface: MarksSurface

@@ -1,17 +1,12 @@
 """The station file as a whole."""
 
 from floodeye.config.alarms import LevelAlarm
-from floodeye.config.base import Id, LocalPath, Section
+from floodeye.config.base import Section
 from floodeye.config.cameras import Camera
 from floodeye.config.gauges import Gauge
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.schedule import Schedule
-
-
-class Station(Section):
-    id: Id
-    timezone: str = "UTC"
-    data_dir: LocalPath | None = None
+from floodeye.config.station import Station
 
 
 class Config(Section):

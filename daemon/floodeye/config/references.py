@@ -1,0 +1,55 @@
+"""Checks across sections. They read the raw file, so an invalid field hides none of them."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from floodeye.config.keys import Place, id_of
+from floodeye.config.names import quoted, suggestion
+from floodeye.config.problems import Problem
+
+# In any entry, these keys hold the id of an entry in another list.
+_TARGETS = {"camera": "cameras", "gauge": "gauges"}
+
+_DAEMON_NEEDS = {
+    ("station", "data_dir"): 'the folder for all that it writes, like data_dir = "data"',
+    ("schedule",): "a section [schedule] with every_s",
+    ("mqtt",): "a section [mqtt] with the broker's url",
+}
+
+
+def reference_problems(root: Place) -> Iterator[Problem]:
+    """Ids used twice, and references to ids that do not exist."""
+    lists = {name: _entries(root.child(name)) for name in root.fields}
+    ids = {name: [i for entry in lists[name] if (i := id_of(entry.value))] for name in lists}
+    for name, entries in lists.items():
+        yield from _duplicates(name, ids[name])
+        for entry in entries:
+            yield from _dangling(entry, ids)
+
+
+def daemon_problems(root: Place) -> Iterator[Problem]:
+    """What is optional for the other commands, but not for `floodeye run`."""
+    for location, wanted in _DAEMON_NEEDS.items():
+        place = root.find(location)
+        if place.value is None:
+            yield Problem(place.key, f"missing; `floodeye run` needs {wanted}")
+
+
+def _entries(place: Place) -> list[Place]:
+    count = len(place.value) if isinstance(place.value, list | tuple) else 0
+    return [place.child(index) for index in range(count)]
+
+
+def _duplicates(name: str, ids: list[str]) -> Iterator[Problem]:
+    for id_, count in Counter(ids).items():
+        if count > 1:
+            yield Problem(f"{name}[{id_}].id", f"used {count} times; give each its own id")
+
+
+def _dangling(entry: Place, ids: dict[str, list[str]]) -> Iterator[Problem]:
+    for key, target in _TARGETS.items():
+        place, known = entry.child(key), ids[target]
+        # With no valid id to refer to, the fault is in that list and is reported there.
+        if known and place.types and isinstance(place.value, str) and place.value not in known:
+            advice = suggestion(place.value, known)
+            yield Problem(place.key, f"{quoted(place.value)} is not the id of a {key}; {advice}")
