@@ -1,0 +1,38 @@
+# Each target sets up what it needs in .venv. Choose a Python with: make demo PYTHON=python3.12
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: help demo test lint
+.NOTPARALLEL:
+
+help:
+	@echo "make demo   run a station on a rendered flood and print what a subscriber receives"
+	@echo "make test   run the tests"
+	@echo "make lint   check style, formatting, types and the direction of imports"
+
+demo: $(VENV)/.installed-demo
+	@$(BIN)/floodeye demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# One stamp for each extra, so the demo does not wait for the test tools.
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	@echo "Installing floodeye[$*] into $(VENV) ..." >&2
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+# pip is the last thing that venv creates, so a half-made environment is made again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+	  echo "floodeye needs Python 3.11 or later; $(PYTHON) is $$($(PYTHON) -V 2>&1)." >&2; \
+	  echo "Install one and name it: make $(MAKECMDGOALS) PYTHON=python3.11" >&2; exit 1; }
+	@$(PYTHON) -m venv $(VENV) || { \
+	  echo "No virtual environment. On Debian or Ubuntu: sudo apt install python3-venv" >&2; exit 1; }
