@@ -1,0 +1,40 @@
+"""Compile a camera's part of the station file into gauges."""
+
+import numpy as np
+
+from floodeye.arrays import Frame
+from floodeye.capture.stills import read_still
+from floodeye.config import cameras, gauges
+from floodeye.config.model import Config
+from floodeye.errors import CaptureError, ConfigError
+from floodeye.gauging.gauge import Gauge
+from floodeye.geometry.height_map import HeightMap, compile_height_map
+from floodeye.geometry.marks import fit_marks
+
+
+def read_reference(camera: cameras.Camera) -> Frame:
+    try:
+        return read_still(camera.reference)
+    except CaptureError as error:
+        raise ConfigError(
+            f"cameras[{camera.id}].reference: {error}. Name a picture that this camera took"
+        ) from error
+
+
+def compile_gauges(config: Config, camera: cameras.Camera, reference: Frame) -> dict[str, Gauge]:
+    """Every gauge of a camera by its id, or one error that names all that are wrong."""
+    compiled, problems = {}, []
+    for gauge in (g for g in config.gauges if g.camera == camera.id):
+        try:
+            compiled[gauge.id] = Gauge(_height_map(gauge, reference), reference)
+        except ConfigError as error:
+            problems.append(f"gauges[{gauge.id}].{error}")
+    if problems:
+        raise ConfigError("\n".join(problems))
+    return compiled
+
+
+def _height_map(gauge: gauges.Gauge, reference: Frame) -> HeightMap:
+    surface, sigma_m = fit_marks(np.array(gauge.surface.marks))
+    size = reference.shape[1], reference.shape[0]
+    return compile_height_map(surface, np.array(gauge.region), size, sigma_m)
