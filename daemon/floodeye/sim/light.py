@@ -34,7 +34,8 @@ def body_radiance(conditions: Conditions) -> Floats:
     if conditions.night:
         return np.array([0.006 * conditions.silt], np.float32)
     sunlit = max(0.0, float(_towards_sun(conditions)[2])) * (conditions.shadow_m is None)
-    return _SILT * conditions.silt * (_skylight(conditions) + _SUN * conditions.sun * sunlit)
+    light: Floats = _skylight(conditions) + _SUN * conditions.sun * sunlit
+    return light * _SILT * conditions.silt
 
 
 def _stained(terrain: Terrain, stain_m: float | None) -> Floats:

@@ -80,7 +80,7 @@ class Terrain:
         horizon = np.maximum.accumulate((self.z[rows] - z0) / (self.y[rows] - y0))
         found = np.interp(aim, horizon, rows + 1j * self.y[rows])  # two look-ups in one search
         row, y = found.real.astype(np.float32), found.imag.astype(np.float32)
-        texel_m = np.where(row < self._bank_rows, *np.float32([_NEAR_TEXEL_M, _FAR_TEXEL_M]))
+        texel_m = np.where(row < self._bank_rows, _NEAR_TEXEL_M, _FAR_TEXEL_M).astype(np.float32)
         column = (x0 + dx_dy * (y - y0)) / texel_m + _COLUMN_OF_X0
         return Hits(y, z0 + dz_dy * (y - y0), column, row)
 

@@ -44,7 +44,7 @@ class River:
         self._view, self._level_m = view, level_m
         self._land = view.radiance * self._wetting(view.hits)
         reached = (view.hits.z < level_m + 0.05 + view.conditions.waves).any(axis=1)
-        self._rows = rows = slice(min(int(np.argmax(reached)), len(reached) - 2), None)
+        self._rows = rows = slice(min(int(np.argmax(reached)), view.camera.size[1] - 2), None)
         self._depth_m = level_m - view.hits.z[rows]
         self._pixel_m = np.maximum(np.hypot(*np.gradient(self._depth_m)), 1e-4)
         dx_dy, dz_dy = (slopes[rows] for slopes in view.camera.slopes())

@@ -1,0 +1,52 @@
+"""An MQTT broker inside this process, reachable from this machine only."""
+
+import asyncio
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+
+from amqtt.broker import Broker
+from amqtt.errors import BrokerError
+
+from floodeye.errors import FloodeyeError
+
+_ANYONE = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+
+
+@contextmanager
+def embedded_broker() -> Iterator[int]:
+    """Yields its port on 127.0.0.1."""
+    for chatty in ("amqtt", "transitions"):
+        logging.getLogger(chatty).setLevel(logging.CRITICAL)
+    port, done = _free_port(), threading.Event()
+    started: Future[None] = Future()
+    thread = threading.Thread(target=lambda: asyncio.run(_serve(port, started, done)), daemon=True)
+    thread.start()
+    try:
+        started.result(timeout=30)
+        yield port
+    finally:
+        done.set()
+        thread.join(timeout=5)
+
+
+async def _serve(port: int, started: Future[None], done: threading.Event) -> None:
+    listener = {"type": "tcp", "bind": f"127.0.0.1:{port}"}
+    broker = Broker({"listeners": {"default": listener}, "plugins": _ANYONE})
+    try:
+        await broker.start()
+    except BrokerError as error:
+        started.set_exception(FloodeyeError(f"the demo's broker did not start: {error}"))
+        return
+    started.set_result(None)
+    while not done.is_set():
+        await asyncio.sleep(0.05)
+    await broker.shutdown()
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
