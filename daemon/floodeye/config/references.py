@@ -33,6 +33,8 @@ def daemon_problems(root: Place) -> Iterator[Problem]:
         place = root.find(location)
         if place.value is None:
             yield Problem(place.key, f"missing; `floodeye run` needs {wanted}")
+    if root.child("gauges").value in ([], ()):
+        yield Problem("gauges", "empty; `floodeye run` needs a section [[gauges]]")
 
 
 def _entries(place: Place) -> list[Place]:

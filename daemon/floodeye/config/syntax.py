@@ -17,6 +17,7 @@ _CAUSES = {
     r"[\u2018-\u201f\xab\xbb]": 'curly quotes, as a word processor makes; use straight ones (")',
     r"[\u2010-\u2015\u2212]": "a typographic dash; use the plain minus sign (-)",
     r"[^\S \t]|\u200b": "an invisible or non-breaking space; type the line again",
+    r"^\s*```": "a code fence, copied from a web page; remove the line",
     r"^\s*(;|//)": "a comment starts with #",
     r"=\s*[-+]?[\d.]+,\d": "a comma in a number; write 0.75 or 1800, not 0,75 or 1,800",
     r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side, as in 0.5",

@@ -1,0 +1,67 @@
+"""`floodeye check`: validate a station file."""
+
+import sys
+from typing import TYPE_CHECKING
+
+from floodeye.cli.options import ConfigOption
+from floodeye.errors import ConfigError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from floodeye.config.cameras import Camera
+    from floodeye.config.model import Config
+    from floodeye.geometry.height_map import HeightMap
+
+
+def check(config: ConfigOption) -> None:
+    """Validate a station file, touching no camera or broker."""
+    from floodeye.config.advice import alarm_advice, daemon_advice
+    from floodeye.config.load import load_config
+
+    station = load_config(config)
+    maps = _height_maps(station, config)
+    warnings = list(daemon_advice(station))
+    for alarm in station.alarms:
+        warnings += alarm_advice(alarm, maps[alarm.gauge].low_m, maps[alarm.gauge].high_m)
+    for name, seen in maps.items():
+        print(
+            f"gauge {name}: sees {seen.low_m:.3f} to {seen.high_m:.3f} m, "
+            f"{1000 * seen.m_per_px:.1f} mm a pixel",
+            flush=True,
+        )
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    count = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
+    print(f"{config} is valid{count}.")
+
+
+def _height_maps(config: "Config", path: "Path") -> dict[str, "HeightMap"]:
+    """Compile every camera's gauges as the daemon would, and report all that fail."""
+    from floodeye.config.problems import config_error
+    from floodeye.measuring.meter import Meter
+
+    maps: dict[str, HeightMap] = {}
+    problems: list[str] = []
+    for camera in config.cameras:
+        problems += _scenario_problems(camera)
+        try:
+            gauges = Meter(config, camera.id).gauges
+            maps |= {name: gauge.height_map for name, gauge in gauges.items()}
+        except ConfigError as error:
+            problems += str(error).splitlines()
+    if problems:
+        raise config_error(path, problems)
+    return maps
+
+
+def _scenario_problems(camera: "Camera") -> list[str]:
+    if camera.simulation is None:
+        return []
+    from floodeye.config.names import suggestion
+    from floodeye.sim.source import SCENARIOS
+
+    if camera.simulation in SCENARIOS:
+        return []
+    advice = suggestion(camera.source, [f"sim:{name}" for name in SCENARIOS])
+    return [f"cameras[{camera.id}].source: unknown simulation; {advice}"]

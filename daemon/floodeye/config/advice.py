@@ -1,0 +1,59 @@
+"""Things that are valid, but probably not what the user wants."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from floodeye.config.alarms import LevelAlarm
+from floodeye.config.keys import Place
+from floodeye.config.model import Config
+from floodeye.config.problems import Problem
+from floodeye.config.references import daemon_problems
+
+
+def daemon_advice(config: Config) -> Iterator[Problem]:
+    """What `floodeye run` would lack on this machine."""
+    yield from daemon_problems(Place(config.model_dump(), Config))
+    data_dir = config.station.data_dir
+    if data_dir and not _can_write(data_dir):
+        yield Problem("station.data_dir", f"this user cannot write in a folder {data_dir}")
+    for camera in config.cameras:
+        key = f"cameras[{camera.id}]"
+        if camera.folder and not os.access(f"{camera.folder}/", os.R_OK | os.X_OK):
+            yield Problem(f"{key}.source", f"{camera.folder} is not a folder this user can read")
+        if camera.simulation:
+            yield Problem(f"{key}.source", "is simulated; no real river is watched")
+        if not any(gauge.camera == camera.id for gauge in config.gauges):
+            yield Problem(key, "no gauge uses this camera, so it measures nothing")
+    if not config.alarms:
+        yield Problem("alarms", "there are none, so this station would never warn")
+
+
+def alarm_advice(alarm: LevelAlarm, low_m: float, high_m: float) -> Iterator[Problem]:
+    """Where an alarm cannot work as written on a gauge that sees from `low_m` to `high_m`."""
+    key, seen = f"alarms[{alarm.id}]", f"the {low_m:.3f} to {high_m:.3f} m that its gauge sees"
+    clear_m = alarm.level_m + (-1 if alarm.kind == "above" else 1) * alarm.hysteresis_m
+    if not low_m <= alarm.level_m <= high_m:
+        early = (alarm.level_m > high_m) == (alarm.kind == "above")
+        effect = (
+            "as soon as the water leaves that range"
+            if early
+            else "only once the water is in that range, and never clear"
+        )
+        yield Problem(
+            f"{key}.level_m",
+            f"{alarm.level_m:.3f} m is outside {seen}, so it would be raised {effect}; "
+            "check the unit and datum, or extend the region",
+        )
+    elif not low_m <= clear_m <= high_m:
+        yield Problem(
+            f"{key}.hysteresis_m",
+            f"the alarm clears at {clear_m:.3f} m, outside {seen}, so it would never clear; "
+            "make it smaller, or extend the region",
+        )
+
+
+def _can_write(folder: Path) -> bool:
+    """Whether `folder` is writable, or could be made."""
+    existing = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
+    return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)

@@ -1,0 +1,45 @@
+import re
+import subprocess
+
+import pytest
+
+from tests.config.sample import STATION, write_site
+from tests.needs import FLOODEYE
+
+SECOND_CAMERA = '[[cameras]]\nid = "roof"\nsource = "sim:flod"\nreference = "absent.png"\n'
+
+
+def check(folder, text):
+    command = [FLOODEYE, "check", "--config", write_site(folder, text)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+def test_a_good_file_shows_what_each_gauge_sees_and_nothing_is_written(tmp_path):
+    done = check(tmp_path, STATION)
+    assert (done.returncode, done.stderr) == (0, "")
+    seen = re.search(r"gauge creek: sees (\S+) to (\S+) m, (\S+) mm a pixel", done.stdout)
+    assert [float(figure) for figure in seen.groups()] == pytest.approx([0.1, 1.1, 5], abs=0.03)
+    assert not (tmp_path / "data").exists()
+
+
+def test_warnings_leave_the_file_valid(tmp_path):
+    done = check(tmp_path, STATION.partition("[mqtt]")[0].replace("0.75", "75"))
+    assert done.returncode == 0
+    assert "valid, with 2 warnings" in done.stdout
+    assert "warning: mqtt: missing; `floodeye run` needs" in done.stderr
+    assert "warning: alarms[high].level_m: 75.000 m is outside" in done.stderr
+
+
+def test_errors_exit_with_status_2_and_no_traceback(tmp_path):
+    done = check(tmp_path, STATION.replace("every_s", "evry_s").replace("warning", "warnung"))
+    assert (done.returncode, done.stdout) == (2, "")
+    assert len(done.stderr.splitlines()) == 3
+    assert 'schedule.evry_s: unknown key; did you mean "every_s"?' in done.stderr
+
+
+def test_the_faults_of_all_cameras_come_together(tmp_path):
+    done = check(tmp_path, STATION.replace("[200, 220]", "[2000, 220]") + SECOND_CAMERA)
+    assert done.returncode == 2
+    assert "gauges[creek].region: " in done.stderr
+    assert "cameras[roof].reference: " in done.stderr
+    assert 'cameras[roof].source: unknown simulation; did you mean "sim:flood"?' in done.stderr

@@ -1,0 +1,36 @@
+import re
+import shutil
+
+import pytest
+from PIL import Image
+
+from floodeye.cli.check import check
+from floodeye.config.keys import Place
+from floodeye.config.model import Config
+from tests.needs import CHECKOUT
+
+
+@pytest.mark.parametrize(
+    "example", sorted(CHECKOUT.glob("config/*.toml")), ids=lambda path: path.name
+)
+def test_an_example_passes_the_check_beside_a_1080p_picture(example, tmp_path, capsys):
+    Image.new("L", (1920, 1080), 128).save(tmp_path / "reference.jpg")
+    (tmp_path / "inbox").mkdir()
+    check(tmp_path / shutil.copy(example, tmp_path))
+    verdict = "is valid." if example.name == "station.toml" else "is valid"
+    assert verdict in capsys.readouterr().out
+
+
+def keys_under(place):
+    section = place if place.fields else place.child(0)
+    for key in section.fields:
+        yield key
+        yield from keys_under(section.child(key))
+
+
+def test_the_manual_names_every_key():
+    manual = (CHECKOUT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"`\[*(?:\w+\.)?(\w+)\]*`", manual))
+    keys = set(keys_under(Place(None, Config)))
+    assert "marks" in keys
+    assert keys - named == set()
