@@ -1,0 +1,65 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.needs import FLOODEYE
+
+
+@pytest.fixture
+def demo(tmp_path):
+    process = subprocess.Popen(
+        [FLOODEYE, "demo", "--quick"],
+        env={**os.environ, "TMPDIR": str(tmp_path)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    with process:
+        yield process
+        process.terminate()
+
+
+def daemon_of(demo):
+    """Its process id, once it has delivered a level."""
+    assert any("level/quay" in line for line in demo.stdout), demo.stderr.read()
+    (child,) = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
+    return int(child)
+
+
+def test_levels_rise_and_every_alarm_arrives(demo, tmp_path):
+    output, errors = demo.communicate(timeout=180)
+    levels = [float(level) for level in re.findall(r"level/quay +([\d.]+) m", output)]
+    assert (demo.returncode, errors) == (0, "")
+    assert "simulated" in output
+    assert levels[0] == pytest.approx(0.5, abs=0.05)
+    assert levels[-1] > levels[0] + 0.5
+    assert sorted(re.findall(r"alarm/(\w+) +RAISED", output)) == ["emergency", "warning", "watch"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupt_leaves_no_daemon_and_no_files(demo, tmp_path):
+    daemon = daemon_of(demo)
+    demo.send_signal(signal.SIGINT)
+    _, errors = demo.communicate(timeout=60)
+    assert (demo.returncode, errors.strip()) == (130, "")
+    assert not Path(f"/proc/{daemon}").exists()
+    assert not list(tmp_path.iterdir())
+
+
+def test_it_fails_when_the_alarms_do_not_come(demo):
+    os.kill(daemon_of(demo), signal.SIGKILL)
+    _, errors = demo.communicate(timeout=60)
+    assert demo.returncode == 1
+    assert re.search("had not arrived: .*emergency", errors)
+
+
+def test_without_the_broker_it_says_what_to_install():
+    script = "import sys; sys.modules['amqtt'] = None; from floodeye.cli.main import main; main()"
+    result = subprocess.run([sys.executable, "-c", script, "demo"], capture_output=True, text=True)
+    assert result.returncode == 1
+    assert "pip install 'amqtt" in result.stderr
