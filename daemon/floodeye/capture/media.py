@@ -16,6 +16,7 @@ VIDEO_SUFFIXES = frozenset(
     | {".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".h264", ".264", ".h265", ".265", ".hevc"}
     | {".mjpg", ".mjpeg"}
 )
+OVERLAY_SUFFIX = ".overlay.jpg"
 # Hidden files, uploads under way, and the thumbnails and bins of storage boxes and desktops.
 _IGNORED = re.compile(
     r"^[.~]|\.(tmp|temp|part|partial)\.\w+$|^(@eaDir|__MACOSX|#recycle|\$RECYCLE\.BIN)$", re.I
@@ -31,7 +32,7 @@ def is_media(path: Path) -> bool:
 
 
 def is_ignored(path: Path) -> bool:
-    return bool(_IGNORED.search(path.name))
+    return bool(_IGNORED.search(path.name)) or path.name.endswith(OVERLAY_SUFFIX)
 
 
 def natural_order(path: Path) -> tuple[str | int, ...]:

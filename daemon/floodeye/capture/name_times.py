@@ -8,7 +8,7 @@ from pathlib import Path
 
 _DIRECTIVES = {
     **dict.fromkeys("ymdHIMS", r"\d\d"),
-    **dict.fromkeys("bBaA", "[a-z]{3,9}"),
+    **dict.fromkeys("BaA", "[a-z]{3,9}"),
     "b": "[a-z]{3}",
     "Y": r"\d{4}",
     "j": r"\d{3}",
@@ -21,12 +21,14 @@ _DIRECTIVES = {
 # Digits that touch the time are most likely part of it, so a match without any is tried first.
 _BOUNDS = ((r"(?<!\d)", r"(?!\d)"), (r"(?<!\d)", ""), ("", r"(?!\d)"))
 _COMMON = re.compile(
-    r"(?<!\d)(?P<Y>(?:19|20)\d\d)(?P<gap>[-_.]?)(?P<m>\d\d)(?P=gap)(?P<d>\d\d)(?:[-_.T ]{0,3}| at )"
-    r"(?P<H>\d\d)(?P<colon>[-_.:h]?)(?P<M>\d\d)"
+    r"(?<!\d)(?P<Y>(?:19|20)\d\d)(?P<gap>[-_.]?)(?P<m>\d\d)(?P=gap)(?P<d>\d\d)"
+    r"(?:[-_.T ]{0,3}| at )"
+    r"(?P<H>\d\d|\d(?=[.:]\d\d))(?P<colon>[-_.:h]?)(?P<M>\d\d)"
     r"(?:(?:(?P=colon)|m)(?P<S>\d\d)(?:\.?(?P<f>\d{3}|\d{6}))?)?(?!\d)"
-    r"(?: ?(?P<p>[AP]M)(?![a-z]))?(?P<z>[-_ ]?(?:Z|UTC)(?![a-z+])|\+\d\d:?\d\d(?!\d)|-\d\d:\d\d)?",
+    r"(?:\s?(?P<p>[AP]M)(?![a-z]))?(?P<z>[-_ ]?(?:Z|UTC)(?![a-z+])|\+\d\d:?\d\d(?!\d)|-\d\d:\d\d)?",
     re.I,
 )
+_SAYS_UTC = re.compile(r"%Z|%[MSf][-_ ]?(Z|UTC)(?![A-Za-z+])")
 _UNIX = re.compile(r"(?<![\da-z])(1[2-9]\d{8})(\d{3})?(?![\da-z])", re.I)
 
 
@@ -37,7 +39,8 @@ def formatted_time(path: Path, time_format: str) -> datetime | None:
         for match in pattern.finditer(text):
             with suppress(ValueError, re.error):
                 time = datetime.strptime(match[1], time_format)  # noqa: DTZ007
-                return time.replace(tzinfo=time.tzinfo or UTC) if "%Z" in time_format else time
+                says_utc = time.tzinfo is None and _SAYS_UTC.search(time_format)
+                return time.replace(tzinfo=UTC) if says_utc else time
     return None
 
 

@@ -50,7 +50,8 @@ def open_still(path: Path) -> Iterator[Image.Image]:
     try:
         with (
             warnings.catch_warnings(action="ignore"),  # about odd EXIF, which is common
-            Image.open(path, formats=("JPEG", "PNG", "TIFF")) as image,
+            path.open("rb") as file,  # given a name, Pillow maps a rotated TIFF in the wrong shape
+            Image.open(file, formats=("JPEG", "PNG", "TIFF")) as image,
         ):
             limits.check_pixels(path, *image.size)
             yield image

@@ -10,6 +10,7 @@ import typer
 
 from floodeye import __version__
 from floodeye.cli.logs import log_to_stderr
+from floodeye.cli.measure import MeasureCommand, measure
 from floodeye.errors import FloodeyeError, UsageError
 
 app = typer.Typer(
@@ -19,7 +20,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # a traceback with local variables could show a password
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for name in ("waterline", "measure", "run", "check", "demo"):
+app.command(cls=MeasureCommand)(measure)
+for name in ("waterline", "run", "check", "demo"):
     if find_spec(f"floodeye.cli.{name}"):
         app.command()(getattr(import_module(f"floodeye.cli.{name}"), name))
 

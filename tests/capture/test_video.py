@@ -1,0 +1,54 @@
+import av
+import numpy as np
+import pytest
+
+from floodeye.capture.limits import MAX_FRAMES
+from floodeye.capture.video import read_video
+from floodeye.errors import CaptureError
+from tests.capture.footage import difference, picture, write_video
+
+FRAMES = [picture(seed) for seed in range(20)]
+KINDS = [("a.MP4", "libx264"), ("a.mkv", "libx264"), ("a.avi", "mpeg4")]
+
+
+@pytest.mark.parametrize(("name", "codec"), [*KINDS, ("a.ts", "libx264"), ("a.h264", "libx264")])
+def test_every_frame_comes_in_order_and_may_be_kept(tmp_path, name, codec):
+    frames = list(read_video(write_video(tmp_path / name, FRAMES, codec)))
+    assert max(difference(*pair) for pair in zip(frames, FRAMES, strict=True)) < 20
+
+
+@pytest.mark.parametrize("degrees", [90, 180, -90])
+def test_rotation_metadata_is_applied(tmp_path, degrees):
+    path = write_video(tmp_path / "a.mp4", FRAMES[:2], rotation=degrees)
+    assert difference(next(read_video(path)), np.rot90(FRAMES[0], degrees // 90)) < 12
+
+
+@pytest.mark.parametrize("kept", [0, 0.1, 0.5, 0.8])
+@pytest.mark.parametrize(("name", "codec"), KINDS)
+def test_a_truncated_video_is_refused(tmp_path, name, codec, kept):
+    path = write_video(tmp_path / name, FRAMES, codec)
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)])
+    with pytest.raises(CaptureError, match=name):
+        list(read_video(path))
+
+
+@pytest.mark.parametrize(("name", "codec"), KINDS)
+def test_a_cut_between_two_frames_is_noticed(tmp_path, name, codec):
+    path = write_video(tmp_path / name, FRAMES, codec)
+    with av.open(str(path)) as container:
+        cut = list(container.demux())[10].pos
+    path.write_bytes(path.read_bytes()[:cut])
+    with pytest.raises(CaptureError, match="truncated"):
+        list(read_video(path))
+
+
+def test_a_long_video_gives_its_first_frames(tmp_path):
+    path = write_video(tmp_path / "a.mp4", FRAMES[:1] * (MAX_FRAMES + 10))
+    assert sum(1 for _ in read_video(path)) == MAX_FRAMES
+
+
+def test_a_playlist_named_as_a_video_is_not_followed(tmp_path):
+    write_video(tmp_path / "other.mp4", FRAMES[:2])
+    (tmp_path / "a.mp4").write_text("ffconcat version 1.0\nfile other.mp4\n")
+    with pytest.raises(CaptureError, match="not a video"):
+        list(read_video(tmp_path / "a.mp4"))
