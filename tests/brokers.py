@@ -1,0 +1,105 @@
+"""A real Mosquitto on loopback, and a subscriber that records what it hears."""
+
+import json
+import socket
+import subprocess
+import threading
+import uuid
+from dataclasses import dataclass
+
+from paho.mqtt.client import Client, topic_matches_sub
+from paho.mqtt.enums import CallbackAPIVersion
+
+from tests.needs import program
+from tests.waiting import wait_until
+
+HOST = "127.0.0.1"
+
+
+def free_port():
+    with socket.create_server((HOST, 0)) as server:
+        return server.getsockname()[1]
+
+
+class Broker:
+    """It has its port from the outset, so a station can be aimed at it before `start`."""
+
+    def __init__(self, folder, settings="allow_anonymous true"):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.settings, self.port = folder, settings, free_port()
+        self.url = f"mqtt://{HOST}:{self.port}"
+        self.process = None
+        self._subscribers = []
+
+    def start(self):
+        config, log = self.folder / "mosquitto.conf", self.folder / "mosquitto.log"
+        config.write_text(
+            f"max_queued_messages 0\nset_tcp_nodelay true\n"
+            f"listener {self.port} {HOST}\n{self.settings}\n"
+        )
+        with log.open("w") as output:
+            self.process = subprocess.Popen([program("mosquitto"), "-c", config], stderr=output)
+        wait_until(lambda: " running" in log.read_text(), lambda: f"Mosquitto:\n{log.read_text()}")
+        return self
+
+    def stop(self):
+        """Its subscribers and retained messages end with it."""
+        while self._subscribers:
+            self._subscribers.pop().close()
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def subscribe(self, pattern="floodeye/#"):
+        self._subscribers.append(Subscriber(self.port, pattern))
+        return self._subscribers[-1]
+
+
+@dataclass(frozen=True)
+class Heard:
+    topic: str
+    payload: bytes
+    qos: int
+    retained: bool
+
+
+class Subscriber:
+    """Once constructed it is subscribed, and holds the retained messages."""
+
+    def __init__(self, port, pattern):
+        self.heard = []
+        self._echo_topic, self._echo = f"echo/{uuid.uuid4()}", threading.Event()
+        self.client = Client(CallbackAPIVersion.VERSION2)
+        self.client.on_message = self._hear
+        self.client.connect(HOST, port)
+        self.client.subscribe([(pattern, 1), (self._echo_topic, 1)])
+        self.client.loop_start()
+        self.catch_up()
+
+    def catch_up(self):
+        """Return once all that the broker already holds for this subscriber has arrived."""
+        self._echo.clear()
+        self.client.publish(self._echo_topic, qos=1)
+        wait_until(self._echo.is_set, "the broker's echo")
+
+    def payloads(self, pattern):
+        """The JSON heard on matching topics, in order; None for an empty message."""
+        matching = [heard for heard in self.heard if topic_matches_sub(pattern, heard.topic)]
+        return [json.loads(heard.payload or "null") for heard in matching]
+
+    def wait_for(self, pattern, count=1):
+        wait_until(
+            lambda: len(self.payloads(pattern)) >= count,
+            lambda: f"{count} messages on {pattern}; heard {len(self.payloads(pattern))}",
+        )
+        return self.payloads(pattern)
+
+    def close(self):
+        self.client.disconnect()
+        self.client.loop_stop()
+
+    def _hear(self, _client, _data, message):
+        if message.topic == self._echo_topic:
+            self._echo.set()
+        else:
+            self.heard.append(Heard(message.topic, message.payload, message.qos, message.retain))
