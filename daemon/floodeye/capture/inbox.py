@@ -1,0 +1,143 @@
+"""A folder as a camera: every new, completely written burst, in time order, once."""
+
+import hashlib
+import os
+import stat
+import time
+from collections.abc import Callable, Iterator
+from datetime import datetime, tzinfo
+from pathlib import Path
+from typing import Protocol
+
+from floodeye.arrays import Frame
+from floodeye.capture.arrivals import Arrival, stamp_of, watch
+from floodeye.capture.burst import Burst
+from floodeye.capture.files import FileBurst, find_media, group_bursts
+from floodeye.errors import CaptureError, UsageError
+
+LOOK_AGAIN_S = 1.0
+HOLD_S = 10.0  # how long a burst that is still arriving may keep later ones waiting
+_SAMPLE_BYTES = 65_536
+_UNREADABLE = ""
+
+
+class Ledger(Protocol):
+    """The files already taken, by their path within the folder: a stamp and a digest each."""
+
+    def find(self, name: bytes) -> tuple[str, str] | None: ...
+    def add(self, name: bytes, stamp: str, digest: str) -> None: ...
+
+
+class Inbox:
+    """It only ever reads the folder."""
+
+    def __init__(
+        self,
+        folder: Path,
+        time_format: str | None,
+        zone: tzinfo,
+        ledger: Ledger,
+        monotonic: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._folder = folder
+        self._time_format = time_format
+        self._zone = zone
+        self._ledger = ledger
+        self._monotonic = monotonic
+        self._waiting: dict[Path, Arrival] = {}
+        self._offered: dict[Path, tuple[str, str]] = {}
+
+    def take(self, now: datetime) -> Iterator[Burst]:
+        self._offered = {}
+        try:
+            self._scan()
+        except (OSError, UsageError) as error:
+            self._waiting = {}
+            yield _failure(now, self._folder, error)
+            return
+        for files in self._ready(now):
+            self._offered = {
+                path: (self._waiting[path].stamp, _digest(path)) for path in files.paths
+            }
+            if not self._unchanged(files):  # a long backlog leaves time for that
+                continue
+            yield files.burst()
+
+    def mark_taken(self) -> None:
+        for path, (stamp, digest) in self._offered.items():
+            self._ledger.add(self._name(path), stamp, digest)
+            del self._waiting[path]
+
+    def look_again_s(self) -> float | None:
+        """Files that are still arriving must not wait a whole cycle."""
+        return LOOK_AGAIN_S if self._waiting else None
+
+    def _scan(self) -> None:
+        os.scandir(self._folder).close()  # an unreadable folder must not pass for an empty one
+        waiting = {}
+        for path in find_media([self._folder]):
+            if (status := _status(path)) and self._is_new(path, status):
+                waiting[path] = watch(self._waiting, path, status, self._monotonic())
+        self._waiting = waiting
+
+    def _is_new(self, path: Path, status: os.stat_result) -> bool:
+        """A name used again for another picture is new; a file touched or restored is not."""
+        taken = self._ledger.find(self._name(path))
+        if taken is None:
+            return True
+        stamp, digest = taken
+        if digest == _UNREADABLE:  # reported blind; worth another try once mended or replaced
+            return stamp != stamp_of(status) or _digest(path) != _UNREADABLE
+        return stamp != stamp_of(status) and digest != _digest(path)
+
+    def _ready(self, now: datetime) -> list[FileBurst]:
+        monotonic, wall = self._monotonic(), now.timestamp()
+        if not any(arrival.settled(monotonic, wall) for arrival in self._waiting.values()):
+            return []
+        ready = []
+        for files in group_bursts(self._waiting, self._time_format, self._zone):
+            arrivals = [self._waiting[path] for path in files.paths]
+            if all(arrival.settled(monotonic, wall) for arrival in arrivals):
+                ready.append(files)
+            elif monotonic - min(arrival.first_seen for arrival in arrivals) < HOLD_S:
+                break
+        return ready
+
+    def _unchanged(self, files: FileBurst) -> bool:
+        return all(
+            (status := _status(path)) and stamp_of(status) == self._waiting[path].stamp
+            for path in files.paths
+        )
+
+    def _name(self, path: Path) -> bytes:
+        return os.fsencode(path.relative_to(self._folder))
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None  # renamed or tidied away since it was listed
+    return status if stat.S_ISREG(status.st_mode) else None  # opening a pipe would hang
+
+
+def _digest(path: Path) -> str:
+    """Of the size, start, middle and end: enough to tell pictures apart, and quick for a video."""
+    try:
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            digest = hashlib.blake2b(str(size).encode(), digest_size=16)
+            for offset in (0, size // 2, max(0, size - _SAMPLE_BYTES)):
+                digest.update(os.pread(file.fileno(), _SAMPLE_BYTES, offset))
+    except OSError:
+        return _UNREADABLE
+    return digest.hexdigest()
+
+
+def _failure(now: datetime, folder: Path, error: Exception) -> Burst:
+    """A lost folder is a blind camera, and the control centre has to hear of it."""
+
+    def frames() -> Iterator[Frame]:
+        raise CaptureError(f"cannot read the inbox {folder}: {error}")
+
+    return Burst(now, folder.name, frames)

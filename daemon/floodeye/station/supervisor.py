@@ -1,0 +1,59 @@
+"""The daemon's threads, and the two things that end it: a signal or a failure."""
+
+import logging
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable
+
+log = logging.getLogger(__name__)
+
+
+class Supervisor:
+    """A thread that dies takes the daemon with it: half a station must not look alive."""
+
+    def __init__(self) -> None:
+        # Unlike an Event, a SimpleQueue is safe to use from a signal handler.
+        self._endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+        self._threads: list[threading.Thread] = []
+
+    def stop_on_signals(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda _number, _frame: self.request_stop())
+
+    def request_stop(self) -> None:
+        self._endings.put(None)
+
+    def spawn(self, name: str, work: Callable[[], None]) -> threading.Thread:
+        thread = threading.Thread(target=self._guard, args=(work,), name=name, daemon=True)
+        self._threads.append(thread)
+        thread.start()
+        return thread
+
+    def keeps_running(self, wait_s: float) -> bool:
+        """Wait a while. False once a stop is requested; raises what a thread died of."""
+        try:
+            failure = self._endings.get(timeout=wait_s)
+        except queue.Empty:
+            return True
+        if failure is not None:
+            raise failure
+        return False
+
+    def has_stragglers(self) -> bool:
+        return any(thread.is_alive() for thread in self._threads)
+
+    def _guard(self, work: Callable[[], None]) -> None:
+        try:
+            work()
+        except BaseException as error:  # noqa: BLE001 - the main thread raises it again
+            self._endings.put(error)
+
+
+def join_within(threads: Iterable[threading.Thread], limit_s: float) -> None:
+    deadline = time.monotonic() + limit_s
+    for thread in threads:
+        thread.join(max(0, deadline - time.monotonic()))
+        if thread.is_alive():
+            log.warning("Not waiting any longer for %s", thread.name)

@@ -1,0 +1,52 @@
+import json
+
+import pytest
+
+from floodeye.link.topics import Topics
+from floodeye.station.recorder import Recorder
+from floodeye.store.outbox import Message, Outbox
+from tests.records import level_alarm, reading
+
+
+def nothing():
+    pass
+
+
+def recorder(database, *rules):
+    return Recorder(database, Topics("ford"), rules, nothing)
+
+
+def waiting(database):
+    return list(Outbox(database).first(100).values())
+
+
+def test_an_alarm_waits_ahead_of_older_readings_and_is_not_raised_again_by_a_restart(database):
+    for level_m in (1.0, 2.5, 2.6):
+        recorder(database, level_alarm()).record([reading(level_m)], nothing)
+    assert [(m.topic, m.retain, json.loads(m.payload)["seq"]) for m in waiting(database)] == [
+        ("floodeye/ford/alarm/high", True, 2),
+        *[("floodeye/ford/level/staff", False, seq) for seq in (1, 2, 3)],
+    ]
+
+
+def test_a_failure_before_the_commit_leaves_no_trace(database):
+    def fail():
+        raise OSError
+
+    station = recorder(database, level_alarm())
+    with pytest.raises(OSError, match=r"^$"):
+        station.record([reading(2.5)], fail)
+    assert waiting(database) == []
+
+    station.record([reading(2.5)], nothing)
+    alarm, level = (json.loads(message.payload) for message in waiting(database))
+    assert (alarm["state"], level["seq"]) == ("raised", 1)
+
+
+def test_an_alarm_removed_from_the_configuration_is_withdrawn_once(database):
+    kept = level_alarm(id="kept")
+    recorder(database, level_alarm(), kept).record([reading(2.5)], nothing)
+    for _ in range(2):
+        recorder(database, kept).withdraw_removed_alarms()
+    withdrawals = [message for message in waiting(database) if not message.payload]
+    assert withdrawals == [Message("floodeye/ford/alarm/high", b"", retain=True)]
