@@ -52,3 +52,26 @@ def test_a_playlist_named_as_a_video_is_not_followed(tmp_path):
     (tmp_path / "a.mp4").write_text("ffconcat version 1.0\nfile other.mp4\n")
     with pytest.raises(CaptureError, match="not a video"):
         list(read_video(tmp_path / "a.mp4"))
+
+
+@pytest.mark.parametrize("name", ["a.mkv", "a.mp4"])
+def test_sound_that_outlasts_the_pictures_is_no_truncation(tmp_path, name):
+    silence = av.AudioFrame.from_ndarray(np.zeros((1, 40_000), "f4"), format="fltp", layout="mono")
+    silence.sample_rate, silence.pts = 8000, 0
+    with av.open(str(tmp_path / name), "w") as container:
+        video, sound = container.add_stream("libx264", 10), container.add_stream("aac", 8000)
+        for frame in FRAMES[:5]:
+            container.mux(video.encode(av.VideoFrame.from_ndarray(frame, format="bgr24")))
+        container.mux([*video.encode(), *sound.encode(silence), *sound.encode()])
+    assert len(list(read_video(tmp_path / name))) == 5
+
+
+def test_a_clip_that_starts_between_key_frames_gives_the_rest(tmp_path):
+    frames = [np.roll(FRAMES[0], shift, axis=1) for shift in range(30)]
+    path = write_video(tmp_path / "a.ts", frames, "mpeg2video")  # a key frame in every 12
+    with av.open(str(path)) as container:
+        cut = list(container.demux())[3].pos
+    path.write_bytes(path.read_bytes()[cut:])
+    read = list(read_video(path))
+    assert len(read) == 18
+    assert difference(read[0], frames[12]) < 12

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -55,14 +56,18 @@ def open_video(path: Path) -> Iterator[InputContainer]:
 
 def _decode(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
     stream = _picture_stream(container, path)
-    last_tick = None
-    for packet in container.demux(stream):
-        if packet.is_corrupt:
-            raise CaptureError(f"{path} is truncated or damaged")
-        if packet.pts is not None:
-            last_tick = max(last_tick or 0, packet.pts + (packet.duration or 0))
-        yield from packet.decode()
-    if last_tick is not None and _ends_early(container, stream, last_tick):
+    ends_s: dict[int, float] = {}
+    pictures = 0
+    for packet in container.demux():
+        index = packet.stream.index
+        ends_s[index] = max(ends_s.get(index, 0.0), _end_s(packet))
+        # A recorder may start a clip between key frames, where nothing can be decoded yet.
+        if index == stream.index and (pictures or packet.is_keyframe):
+            if packet.is_corrupt:
+                raise CaptureError(f"{path} is truncated or damaged")
+            pictures += 1
+            yield from stream.decode(packet)
+    if pictures and _ends_early(container, stream, ends_s, pictures):
         raise CaptureError(f"{path} is truncated: it ends before its stated duration")
 
 
@@ -75,18 +80,19 @@ def _picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
     return stream
 
 
-def _ends_early(container: InputContainer, stream: av.VideoStream, last_tick: int) -> bool:
+def _end_s(packet: "av.Packet[Any]") -> float:
+    start = packet.dts if packet.pts is None else packet.pts
+    return float(((start or 0) + (packet.duration or 0)) * (packet.time_base or 0))
+
+
+def _ends_early(
+    container: InputContainer, stream: av.VideoStream, ends_s: dict[int, float], pictures: int
+) -> bool:
     """A cut between two packets raises no error; only the header shows that more was to come."""
-    stated_s, rate = _stated_end_s(container, stream), stream.average_rate or stream.guessed_rate
-    if not (stated_s and rate and stream.time_base):
-        return False
-    return stated_s - last_tick * stream.time_base > _END_TOLERANCE_FRAMES / rate
-
-
-def _stated_end_s(container: InputContainer, stream: av.VideoStream) -> float | None:
     kind = container.format.name.split(",")[0]
-    if kind == "matroska" and container.duration:
-        # The duration is that of the longest track, and sound may run on a little.
-        return container.duration / av.time_base - (1.0 if len(container.streams) > 1 else 0.0)
-    ticks = {"avi": stream.frames, "mov": stream.duration}.get(kind)
-    return float(ticks * stream.time_base) if ticks and stream.time_base else None
+    if kind == "matroska":  # which states only the duration of its longest track
+        missing_s = (container.duration or 0) / av.time_base - max(ends_s.values())
+    else:
+        ticks = {"avi": stream.frames, "mov": stream.duration}.get(kind) or 0
+        missing_s = float(ticks * (stream.time_base or 0)) - ends_s[stream.index]
+    return missing_s > _END_TOLERANCE_FRAMES * ends_s[stream.index] / pictures
