@@ -32,7 +32,7 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 # pip is the last thing that venv creates, so a half-made environment is made again.
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
-	  echo "floodeye needs Python 3.11 or later; $(PYTHON) is $$($(PYTHON) -V 2>&1)." >&2; \
+	  echo "floodeye needs Python 3.11 or later; $(PYTHON) gives: $$($(PYTHON) -V 2>&1)" >&2; \
 	  echo "Install one and name it: make $(MAKECMDGOALS) PYTHON=python3.11" >&2; exit 1; }
 	@$(PYTHON) -m venv $(VENV) || { \
 	  echo "No virtual environment. On Debian or Ubuntu: sudo apt install python3-venv" >&2; exit 1; }
