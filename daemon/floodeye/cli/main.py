@@ -2,15 +2,17 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
 
 from floodeye import __version__
+from floodeye.cli.check import check
+from floodeye.cli.demo import demo
 from floodeye.cli.logs import log_to_stderr
 from floodeye.cli.measure import MeasureCommand, measure
+from floodeye.cli.run import run
+from floodeye.cli.waterline import waterline
 from floodeye.errors import FloodeyeError, UsageError
 
 app = typer.Typer(
@@ -20,10 +22,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # a traceback with local variables could show a password
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
-for name in ("waterline", "run", "check", "demo"):
-    if find_spec(f"floodeye.cli.{name}"):
-        app.command()(getattr(import_module(f"floodeye.cli.{name}"), name))
+app.command()(run)
+app.command()(check)
+app.command()(demo)
 
 
 def _show_version(wanted: bool) -> None:
