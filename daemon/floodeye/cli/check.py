@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     from floodeye.config.cameras import Camera
     from floodeye.config.model import Config
-    from floodeye.geometry.height_map import HeightMap
+    from floodeye.gauging.gauge import Gauge
 
 
 def check(config: ConfigOption) -> None:
@@ -20,14 +20,14 @@ def check(config: ConfigOption) -> None:
     from floodeye.config.load import load_config
 
     station = load_config(config)
-    maps = _height_maps(station, config)
+    gauges = _compile(station, config)
     warnings = list(daemon_advice(station))
     for alarm in station.alarms:
-        warnings += alarm_advice(alarm, maps[alarm.gauge].low_m, maps[alarm.gauge].high_m)
-    for name, seen in maps.items():
+        warnings += alarm_advice(alarm, gauges[alarm.gauge].low_m, gauges[alarm.gauge].high_m)
+    for name, seen in gauges.items():
         print(
             f"gauge {name}: sees {seen.low_m:.3f} to {seen.high_m:.3f} m, "
-            f"{1000 * seen.m_per_px:.1f} mm a pixel",
+            f"{1000 * seen.height_map.m_per_px:.1f} mm a pixel",
             flush=True,
         )
     for warning in warnings:
@@ -36,23 +36,22 @@ def check(config: ConfigOption) -> None:
     print(f"{config} is valid{count}.")
 
 
-def _height_maps(config: "Config", path: "Path") -> dict[str, "HeightMap"]:
+def _compile(config: "Config", path: "Path") -> dict[str, "Gauge"]:
     """Compile every camera's gauges as the daemon would, and report all that fail."""
     from floodeye.config.problems import config_error
     from floodeye.measuring.meter import Meter
 
-    maps: dict[str, HeightMap] = {}
+    gauges: dict[str, Gauge] = {}
     problems: list[str] = []
     for camera in config.cameras:
         problems += _scenario_problems(camera)
         try:
-            gauges = Meter(config, camera.id).gauges
-            maps |= {name: gauge.height_map for name, gauge in gauges.items()}
+            gauges |= Meter(config, camera.id).gauges
         except ConfigError as error:
             problems += str(error).splitlines()
     if problems:
         raise config_error(path, problems)
-    return maps
+    return gauges
 
 
 def _scenario_problems(camera: "Camera") -> list[str]:

@@ -23,3 +23,4 @@ class Gauge(Section):
         min_length=3, max_length=1000, description="each corner of the region as [x, y]"
     )
     surface: MarksSurface
+    reference_level_m: float | None = None

@@ -26,7 +26,8 @@ def compile_gauges(config: Config, camera: cameras.Camera, reference: Frame) -> 
     compiled, problems = {}, []
     for gauge in (g for g in config.gauges if g.camera == camera.id):
         try:
-            compiled[gauge.id] = Gauge(_height_map(gauge, reference), reference)
+            height_map = _height_map(gauge, reference)
+            compiled[gauge.id] = Gauge(height_map, reference, gauge.reference_level_m)
         except ConfigError as error:
             problems.append(f"gauges[{gauge.id}].{error}")
     if problems:
