@@ -19,8 +19,6 @@ def copy_site(name, folder, broker_url):
     config = site / "station.toml"
     text, changed = re.subn(r"(?m)^url = .*", f'url = "{broker_url}"', config.read_text())
     assert changed == 1
-    if "data_dir" not in text:
-        text = text.replace("[station]", '[station]\ndata_dir = "data"')
     config.write_text(text)
     return config
 

@@ -78,7 +78,7 @@ def test_every_error_comes_at_once_even_beneath_a_misspelt_section():
         ("0.75", "false"),
         ('gauge = "creek"', 'gauge = "creak"'),
         ("[schedule]", second_camera),
-        ('data_dir = "data"', ""),
+        ('data_dir = "data"', "data_dir = 5"),
         daemon=True,
     )
     assert sorted(line.split(":")[0] for line in lines) == [

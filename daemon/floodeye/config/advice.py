@@ -15,7 +15,7 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
     """What `floodeye run` would lack on this machine."""
     yield from daemon_problems(Place(config.model_dump(), Config))
     data_dir = config.station.data_dir
-    if data_dir and not _can_write(data_dir):
+    if not _can_write(data_dir):
         yield Problem("station.data_dir", f"this user cannot write in a folder {data_dir}")
     for camera in config.cameras:
         key = f"cameras[{camera.id}]"

@@ -11,7 +11,6 @@ from floodeye.config.problems import Problem
 _TARGETS = {"camera": "cameras", "gauge": "gauges"}
 
 _DAEMON_NEEDS = {
-    ("station", "data_dir"): 'the folder for all that it writes, like data_dir = "data"',
     ("schedule",): "a section [schedule] with every_s",
     ("mqtt",): "a section [mqtt] with the broker's url",
 }

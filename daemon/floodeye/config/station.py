@@ -1,9 +1,10 @@
 """`[station]`: who this is, and where it keeps its data."""
 
 import re
+from pathlib import Path
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from floodeye.config.base import Id, LocalPath, Section
 from floodeye.config.names import nearest, quoted
@@ -14,7 +15,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]\d\d?)(?::?00)?", re.IGNORECASE)
 class Station(Section):
     id: Id
     timezone: str = "UTC"
-    data_dir: LocalPath | None = None
+    data_dir: LocalPath = Field(default=Path("data"), validate_default=True)
 
     @property
     def zone(self) -> ZoneInfo:

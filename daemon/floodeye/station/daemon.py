@@ -29,7 +29,6 @@ Measure = Callable[[Burst], list[Reading]]
 
 def run_station(config: Config, supervisor: Supervisor) -> None:
     """Run until a stop is requested. `config` comes from `load_config(path, daemon=True)`."""
-    assert config.station.data_dir is not None
     assert config.mqtt is not None
     watched = {gauge.camera for gauge in config.gauges}
     measures = {cam.id: _measure(config, cam.id) for cam in config.cameras if cam.id in watched}
