@@ -21,5 +21,11 @@ def resized(image: Floats, shape: tuple[int, ...]) -> Floats:
     return cv2.resize(image, (shape[1], shape[0]), interpolation=how)
 
 
+def fitted(shape: tuple[int, ...], side_px: int) -> tuple[int, int]:
+    """Rows and columns, scaled down if need be until neither is more than `side_px`."""
+    scale = min(1, side_px / max(shape[:2]))
+    return max(round(shape[0] * scale), 8), max(round(shape[1] * scale), 8)
+
+
 def blurred(image: Floats, sigma_px: float) -> Floats:
     return cv2.GaussianBlur(image, (0, 0), sigma_px, borderType=cv2.BORDER_REFLECT)

@@ -78,7 +78,8 @@ def _spread_corners(image: Frame) -> Floats:
     row, column = np.divmod(np.arange(len(cells)), max(columns, 1))
     down, across = np.divmod(cells.argmax(axis=1), side)
     corners = np.column_stack([column * side + across, row * side + down]) + edge
-    return corners[cells.max(axis=1) > _FAINTEST_CORNER].astype(np.float32)
+    distinct: Floats = corners[cells.max(axis=1) > _FAINTEST_CORNER].astype(np.float32)
+    return distinct
 
 
 def _track(first: Frame, later: Frame, corners: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,33 @@
+"""k-means over the pixels of an image. Equal features give equal clusters."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from floodeye.arrays import Floats, Ints
+
+_SEED = 1
+_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 0.01)
+
+
+def standardised(feature: Floats, least_spread: float = 1e-6) -> Floats:
+    """Zero mean and unit spread. `least_spread` keeps a feature that is only noise small."""
+    scaled: Floats = (feature - feature.mean()) / max(float(feature.std()), least_spread)
+    return scaled
+
+
+def cluster(features: Sequence[Floats], count: int, samples: int, attempts: int = 1) -> Ints:
+    """The cluster of each pixel, from images of one feature each. Fitted on `samples` pixels."""
+    table = np.stack([feature.ravel() for feature in features], dtype=np.float32).T
+    chosen = np.random.default_rng(_SEED).choice(len(table), min(samples, len(table)), False)
+    cv2.setRNGSeed(_SEED)
+    labels = np.empty((len(chosen), 1), np.int32)
+    count = min(count, len(chosen))
+    centres: Floats = cv2.kmeans(
+        table[chosen], count, labels, _STOP, attempts, cv2.KMEANS_PP_CENTERS
+    )[2]
+    closeness = table @ centres.T
+    closeness -= np.sum(centres**2, axis=1) / 2
+    nearest: Ints = closeness.argmax(axis=1).reshape(features[0].shape)
+    return nearest

@@ -1,0 +1,95 @@
+"""The default waterline method, from frames to lines."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from floodeye.arrays import Frame, Mask
+from floodeye.vision.cues import Motion, roughness, smoothness
+from floodeye.vision.pictures import fitted, resized
+from floodeye.vision.refining import refine
+from floodeye.vision.segmenting import Segmenter
+from floodeye.vision.view import View, watch
+from floodeye.vision.waterline import Grid, NoWaterlineError, Point, Waterline, check_view, outline
+
+_DECIDING_SIDE_PX = 480
+_SMOOTHNESS_WEIGHT = 0.15  # beside motion, it only settles what motion leaves open
+_LEAST_FLOW = 0.01  # of the picture
+_SLUGGISH, _BRISK = 0.5, 1.5  # moving detail over fixed detail; leaves sway between the two
+_LEAST_LAND = 0.005
+_SEED_REACH = 0.02  # of the longer side
+
+_STILL = "one still shows no movement, so smooth ground can pass for water; a burst does better"
+_CALM = "the water does not move, so it was found by its smoothness alone"
+_PATCHY = "most of the water shows no movement, so blank or wet ground can pass for it"
+_LEAFY = "what moves keeps much of its pattern, so it may be plants in the wind"
+_MISSED = "the water point does not look like water, so the nearest water was taken"
+
+
+def find_waterline(frames: Iterator[Frame], water: Point | None = None) -> Waterline:
+    """From one frame or more. `water` is a pixel of the first that is known to be water.
+
+    Raises `NoWaterlineError` where there is no water or no bank.
+    """
+    first = next(frames)
+    check_view(first, water)
+    view = watch(first, frames)
+    shape = fitted(first.shape, _DECIDING_SIDE_PX)
+    seed = Grid.spanning(shape, first.shape).cell(water, shape) if water else None
+    region, doubts = _decide(view, shape, seed)
+    _check_shore(region)
+    wetness = refine(region, view.mean)
+    grid = Grid.spanning(wetness.shape, first.shape)
+    mask = grid.on_frame(wetness, first.shape) > 0
+    return Waterline(first, view.frames, mask, outline(wetness, grid), doubts)
+
+
+def _decide(
+    view: View, shape: tuple[int, int], seed: tuple[int, int] | None
+) -> tuple[Mask, tuple[str, ...]]:
+    """The water by its motion if it has any, else by its smoothness; and the doubts about it."""
+    rough = resized(roughness(view.mean), shape)
+    segmenter, smooth = Segmenter(resized(view.mean, shape), rough, seed), smoothness(rough)
+    if view.is_still:
+        region = segmenter.water(smooth, side_waters=False)
+        return region, (_STILL,) if _reaches(region, seed) else (_STILL, _MISSED)
+    motion = Motion(view)
+    cue = resized(motion.restlessness(), shape) + _SMOOTHNESS_WEIGHT * smooth
+    region = segmenter.water(cue, side_waters=True)
+    flows = _flow(motion, region, _SLUGGISH) > _LEAST_FLOW
+    if flows and _reaches(region, seed):
+        return region, _doubts_of_flow(motion, region)
+    if seed:
+        calm = segmenter.water(smooth, side_waters=False)
+        if _reaches(calm, seed):
+            return calm, (_CALM,)
+    if flows:
+        return region, (_MISSED,)
+    raise NoWaterlineError(
+        "found no moving water beside still ground; if the water is calm, give a point on it"
+    )
+
+
+def _flow(motion: Motion, region: Mask, times_fixed: float) -> float:
+    """The share of the picture that is in `region` and moves."""
+    return float(np.mean(resized(motion.flowing(times_fixed).astype("f4"), region.shape) * region))
+
+
+def _doubts_of_flow(motion: Motion, region: Mask) -> tuple[str, ...]:
+    if _flow(motion, region, _SLUGGISH) < region.mean() / 2:
+        return (_PATCHY,)
+    return (_LEAFY,) if _flow(motion, region, _BRISK) < region.mean() / 3 else ()
+
+
+def _reaches(region: Mask, seed: tuple[int, int] | None) -> bool:
+    if seed is None:
+        return True
+    reach = round(_SEED_REACH * max(region.shape))
+    return bool(region[tuple(slice(max(at - reach, 0), at + reach + 1) for at in seed)].any())
+
+
+def _check_shore(region: Mask) -> None:
+    if not region.any():
+        raise NoWaterlineError("found no water")
+    if region.mean() > 1 - _LEAST_LAND:
+        raise NoWaterlineError("found no bank: the whole picture looks like one surface")

@@ -1,0 +1,73 @@
+"""A whole burst boiled down, in one pass, to a few small images."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import cv2
+import numpy as np
+
+from floodeye.arrays import Floats, Frame
+from floodeye.vision.composite import Averager
+from floodeye.vision.pictures import blurred, coloured, fitted, grey, resized
+from floodeye.vision.steadying import Steadier
+
+WORKING_SIDE_PX = 960
+
+
+@dataclass(frozen=True)
+class View:
+    """At most `WORKING_SIDE_PX` long. Fine detail is split by whether it lasts through the burst.
+
+    `fixed` and `moving` are its energy at each pixel, in squared grey levels. In a single still
+    it is all fixed.
+    """
+
+    mean: Floats
+    fixed: Floats
+    moving: Floats
+    frames: int
+
+    @property
+    def is_still(self) -> bool:
+        """One frame, or copies of one."""
+        return float(self.moving.mean()) < 1e-3
+
+
+def watch(first: Frame, rest: Iterator[Frame]) -> View:
+    small = _shrunk(first)
+    steadier, pictures, details = Steadier(small), Averager(), _Details(small.shape[:2])
+    for frame in chain([small], (steadier.steadied(_shrunk(later)) for later in rest)):
+        pictures.add(frame if small.ndim == frame.ndim else _like(small, frame))
+        details.add(grey(frame))
+    return View(coloured(pictures.composite().mean), *details.split(), pictures.frames)
+
+
+class _Details:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sum: Floats = np.zeros(shape, np.float32)
+        self._squares: Floats = np.zeros(shape, np.float32)
+        self._count = 0
+
+    def add(self, brightness: Frame) -> None:
+        # A band that leaves out the finest grain, which is noise and changes with resampling.
+        image = blurred(brightness.astype(np.float32), 0.6)
+        detail = image - cv2.blur(image, (5, 5))
+        cv2.accumulate(detail, self._sum)
+        cv2.accumulateSquare(detail, self._squares)
+        self._count += 1
+
+    def split(self) -> tuple[Floats, Floats]:
+        """Unbiased, so that a short burst reads like a long one; `fixed` can fall below zero."""
+        lasting = (self._sum / self._count) ** 2
+        moving = np.maximum(self._squares - self._count * lasting, 0) / max(self._count - 1, 1)
+        return lasting - moving / self._count, moving
+
+
+def _shrunk(frame: Frame) -> Frame:
+    return resized(frame, fitted(frame.shape, WORKING_SIDE_PX))
+
+
+def _like(first: Frame, frame: Frame) -> Frame:
+    """A camera may change to infrared in the middle of a burst."""
+    return grey(frame) if first.ndim == 2 else coloured(frame)
