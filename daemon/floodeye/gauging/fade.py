@@ -14,17 +14,18 @@ from floodeye.gauging.profiles import normalised
 from floodeye.gauging.reference import Reference
 from floodeye.gauging.view import FAINT, View
 
-ABOVE_RUNGS, BELOW_RUNGS = 36, 12
+ABOVE_RUNGS, BELOW_RUNGS = 44, 12
 STRETCHES = 4
 FADE_RUNGS = (1, 2, 4, 8, 16)
-SURFACE_TRANSMISSIONS = (0.9, 0.65, 0.4)
+SURFACE_TRANSMISSIONS = (0.9, 0.7, 0.5)
 # Dark, wet ground loses contrast too, as this power of its brightness.
-DARKENING_POWERS = (0.0, 0.5, 1.0, 1.5)
+DARKENING_POWERS = (0.0, 0.4, 0.8, 1.3)
 UNEVENNESS_RUNGS = (0.3, 1.5, 3.0)
 SAMPLE_PX = 4  # pixels along a rung that make one independent sample
-MISFIT = 0.12  # of the dry contrast, from light that differs from the reference's
-LEAST_SIGNAL = 2.0
+MISFIT = 0.15  # of the dry contrast, from light that differs from the reference's
+LEAST_SIGNAL = 3.5
 BIAS_RUNGS = 0.4
+GAMMA = 1.5
 
 
 def line_at_fade(view: View, reference: Reference, near: int, hints: Floats) -> Line | None:
@@ -82,14 +83,18 @@ def _shapes(rungs: Floats, knees: Floats, darkening: Floats) -> Floats:
     """(models, knees, rungs): the contrast that each model expects, but for a scale."""
     depth = rungs + 0.5 - knees[:, None]
     wet = np.clip(depth + 0.5, 0, 1)
+    on_ground = np.where(depth < 0, darkening, np.interp(knees - 1, rungs, darkening)[:, None])
+    # Contrast is pattern over brightness, so water that only darkens the bed leaves it high.
+    dimming = GAMMA * (darkening - on_ground)
     fades = np.array(
         [
-            1 - wet + wet * transmission * np.exp(-np.maximum(depth, 0) / fade)
+            1
+            - wet
+            + wet * through * np.exp(np.minimum(-np.maximum(depth, 0) / fade - dimming, 0.2))
             for fade in FADE_RUNGS
-            for transmission in SURFACE_TRANSMISSIONS
+            for through in SURFACE_TRANSMISSIONS
         ]
     )
-    on_ground = np.where(depth < 0, darkening, np.interp(knees - 1, rungs, darkening)[:, None])
     on_ground = np.clip(on_ground, -0.7, 0.3)
     return np.concatenate([fades * np.exp(power * on_ground) for power in DARKENING_POWERS])
 
