@@ -29,7 +29,7 @@ def keys_under(place):
 
 
 def test_the_manual_names_every_key():
-    manual = (CHECKOUT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in CHECKOUT.glob("docs/*.md"))
     named = set(re.findall(r"`\[*(?:\w+\.)?(\w+)\]*`", manual))
     keys = set(keys_under(Place(None, Config)))
     assert "marks" in keys
