@@ -11,13 +11,17 @@ from floodeye.readings import Quality, Range
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A reading without its names and time. `found_px` (n, 2) is where the line was seen."""
+    """A reading without its names and time. `found_px` (n, 2) is where the line was seen.
+
+    `ground_seen` says that the reference's pattern was recognised above the water.
+    """
 
     level_m: float | None
     sigma_m: float | None
     range: Range = "within"
     reasons: tuple[str, ...] = ()
     found_px: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    ground_seen: bool = False
 
     @classmethod
     def blind(cls, *reasons: str) -> Self:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from floodeye.arrays import Floats
+from floodeye.gauging.cover import cover_evidence, covered
 from floodeye.gauging.edges import Edges, find_edges
 from floodeye.gauging.mirror import mirror_evidence
 from floodeye.gauging.pattern import Match, match_pattern, pattern_evidence
@@ -23,7 +24,9 @@ class Evidence:
 
     cues: dict[str, Floats]
     edges: Edges
+    new_edges: Edges
     match: Match
+    cover: Floats
 
     @cached_property
     def chance(self) -> Floats:
@@ -42,16 +45,18 @@ def weigh(view: View, reference: Reference) -> Evidence:
     )
     prior = np.full(view.rungs + 1, -np.log(view.rungs))
     prior[[0, -1]] = OUT_OF_RANGE_ODDS
+    cover = covered(view, reference, match)
     cues = {
         "prior": prior,
         "edge": edge,
         "passing": new.passing,
         "pattern": pattern_evidence(match, view, reference),
+        "cover": cover_evidence(cover),
         "detail": detail_evidence(view),
         "motion": motion_evidence(view),
         "mirror": mirror_evidence(view, reference.symmetry),
     }
-    return Evidence(cues, edges, match)
+    return Evidence(cues, edges, new, match, cover)
 
 
 def _new_edges(view: View, reference: Reference, match: Match, edges: Edges) -> Edges:

@@ -24,7 +24,7 @@ UNEVENNESS_RUNGS = (0.3, 1.5, 3.0)
 SAMPLE_PX = 4  # pixels along a rung that make one independent sample
 MISFIT = 0.15  # of the dry contrast, from light that differs from the reference's
 LEAST_SIGNAL = 3.5
-BIAS_RUNGS = 0.4
+BIAS_RUNGS = 0.6
 GAMMA = 1.5
 
 

@@ -21,6 +21,8 @@ RUNG_WEIGHT = 0.28
 # Pattern at less than this share of its usual contrast is being seen through water.
 VEILED = 0.75
 SAME_WATER_ODDS = -2.0
+# Correlation with the reference at which ground is plainly in view.
+IN_VIEW = 0.3
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,18 @@ from floodeye.arrays import Floats, Mask
 
 
 def running_mean(values: Floats, rungs: int) -> Floats:
-    table = values.astype(np.float32)
-    return cv2.blur(table, (1, rungs), borderType=cv2.BORDER_REPLICATE).reshape(values.shape)
+    return cv2.blur(_table(values), (1, rungs), borderType=cv2.BORDER_REPLICATE).reshape(
+        values.shape
+    )
 
 
 def running_max(profile: Floats, rungs: int) -> Floats:
-    return cv2.dilate(profile.astype(np.float32), np.ones((rungs, 1), np.uint8)).ravel()
+    return cv2.dilate(_table(profile), np.ones((rungs, 1), np.uint8)).ravel()
+
+
+def _table(values: Floats) -> Floats:
+    """OpenCV 4 takes a profile for a column and OpenCV 5 for a row, unless it is told."""
+    return values.astype(np.float32).reshape(len(values), -1)
 
 
 def total_above(profile: Floats) -> Floats:

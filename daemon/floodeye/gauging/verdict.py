@@ -3,39 +3,42 @@
 import numpy as np
 
 from floodeye.arrays import Floats
+from floodeye.gauging.cover import MOVING
+from floodeye.gauging.doubts import CLEAR_EDGE, borne_out, has_rival
 from floodeye.gauging.estimate import Estimate
 from floodeye.gauging.evidence import Evidence, weigh
 from floodeye.gauging.fade import line_at_fade
 from floodeye.gauging.line import Line, line_at_edge, slopes
-from floodeye.gauging.profiles import running_mean, step
+from floodeye.gauging.pattern import IN_VIEW
+from floodeye.gauging.profiles import running_mean
 from floodeye.gauging.reference import Reference
-from floodeye.gauging.texture import detail, motion, solidity
+from floodeye.gauging.texture import motion
 from floodeye.gauging.view import View
 from floodeye.geometry.rungs import Rungs
+from floodeye.readings import Range
 
 NEAR_RUNGS = 5
 # The share of the probability about the chosen line for a good reading, and for any at all.
 SURE, LIKELY = 0.9, 0.55
-CLEAR_EDGE = 0.15
 EDGE_HINT = 0.4
 VAGUE_RUNGS = 3.0
-# Correlation with the reference at which ground is plainly in view.
-IN_VIEW = 0.3
 
 
 def judge(view: View, reference: Reference, rungs: Rungs, survey_sigma_m: float) -> Estimate:
     evidence = weigh(view, reference)
     near = _likeliest(evidence.chance)
-    if near <= 1:
-        return _drowned(view, reference, evidence, rungs, survey_sigma_m)
-    if near >= view.rungs - 1:
-        return _dry(view, evidence, rungs, survey_sigma_m)
+    if near <= 1 or _sureness(evidence.chance, 0) > _sureness(evidence.chance, near):
+        return bound("above", _drowned(evidence, view), rungs, survey_sigma_m)
+    if near > view.rungs - NEAR_RUNGS:
+        # A step this close to the foot has too little below it to show that it is water.
+        sure = _dry(evidence, view) and near >= view.rungs - 1
+        return bound("below", sure, rungs, survey_sigma_m)
     fade = line_at_fade(view, reference, near, _hints(evidence, near))
     line = fade or line_at_edge(view, near)
     sureness = _sureness(evidence.chance, near, round(line.boundary))
-    clear = (fade or _borne_out(view, evidence, near)) and line.sigma < VAGUE_RUNGS
+    clear = (fade or borne_out(view, evidence, near)) and line.sigma < VAGUE_RUNGS
     doubts = {
-        "no_clear_line": not clear or sureness < SURE,
+        "no_clear_line": not clear or sureness < SURE or has_rival(evidence, near),
         "not_level": slopes(view, near),
     }
     reasons = tuple(reason for reason, holds in doubts.items() if holds)
@@ -44,7 +47,9 @@ def judge(view: View, reference: Reference, rungs: Rungs, survey_sigma_m: float)
     rung = line.boundary - 0.5
     sigma = max(line.sigma, _spread(evidence.chance, line.boundary) if reasons else 0)
     sigma_m = float(np.hypot(sigma * rungs.m_per_rung(rung), survey_sigma_m))
-    return Estimate(rungs.level_at(rung), sigma_m, "within", reasons, _pixels(line, rungs))
+    ground_seen = bool(fade or evidence.match.likeness(15)[: near - 1].max() > IN_VIEW)
+    found_px = _pixels(line, rungs)
+    return Estimate(rungs.level_at(rung), sigma_m, "within", reasons, found_px, ground_seen)
 
 
 def _hints(evidence: Evidence, near: int) -> Floats:
@@ -55,20 +60,6 @@ def _hints(evidence: Evidence, near: int) -> Floats:
         # Pattern that ends at a step did not fade under water: a wet wall had dimmed it.
         hints[: max(0, near - NEAR_RUNGS)] = -1000
     return hints
-
-
-def _borne_out(view: View, evidence: Evidence, near: int) -> bool:
-    """A step on textured ground is water only if the ground does not simply go on below it."""
-    if evidence.edges.strength[near] < CLEAR_EDGE:
-        return False
-    above = slice(max(0, near - 10), near)
-    likeness, moving = evidence.match.likeness(1), motion(view)
-    return bool(
-        solidity(view)[above].mean() < 0.3
-        or step(detail(view), 10)[near] < -0.35
-        or (likeness[above].mean() > IN_VIEW and step(likeness, 10)[near] < -IN_VIEW / 2)
-        or (moving is not None and step(moving, 10)[near] > 0.35)
-    )
 
 
 def _likeliest(chance: Floats) -> int:
@@ -87,32 +78,32 @@ def _spread(chance: Floats, boundary: float) -> float:
     return float(np.sqrt(chance @ (np.arange(len(chance)) - boundary) ** 2))
 
 
-def _drowned(
-    view: View, reference: Reference, evidence: Evidence, rungs: Rungs, survey_sigma_m: float
-) -> Estimate:
-    """No line, and none of the ground. Snow or new growth hide it too, but keep still."""
+def _drowned(evidence: Evidence, view: View) -> bool | None:
+    """Whether the gauge is surely under water, or None if that is not even likely."""
+    sureness, cover = _sureness(evidence.chance, 0), evidence.cover
+    if sureness < 0.3 or np.percentile(cover, 75) < 0.5:
+        return None
     moving = motion(view)
-    moves = moving is not None and np.median(moving) > 0.8
-    ground = reference.dry > 0.5
-    lost = (detail(reference.view) - detail(view))[ground]
-    smoother = bool(ground.any()) and np.percentile(lost, 75) > 0.35
-    sureness = _sureness(evidence.chance, 0)
-    if not (moves or smoother):
-        return Estimate.blind("no_clear_line")
-    reasons = () if moves and sureness >= LIKELY else ("no_clear_line",)
-    sigma_m = float(np.hypot(rungs.m_per_rung(0), survey_sigma_m))
-    return Estimate(rungs.level_at(0), sigma_m, "above", reasons)
+    return bool(sureness >= LIKELY and moving is not None and np.median(moving) > MOVING)
 
 
-def _dry(view: View, evidence: Evidence, rungs: Rungs, survey_sigma_m: float) -> Estimate:
-    """This can clear an alarm, so ground must be seen: the lack of a line is not enough."""
+def _dry(evidence: Evidence, view: View) -> bool | None:
+    """Likewise for dry. This can clear an alarm, so ground must be seen, not just no line."""
     in_view = evidence.match.likeness(9) > IN_VIEW
     sureness = _sureness(evidence.chance, view.rungs)
     if sureness < LIKELY or not in_view[view.rungs // 3 :].any():
+        return None
+    to_the_foot = in_view[-view.rungs // 4 :].any()
+    return bool(sureness >= SURE and to_the_foot and not has_rival(evidence, view.rungs))
+
+
+def bound(side: Range, sure: bool | None, rungs: Rungs, survey_sigma_m: float) -> Estimate:
+    """The level beyond which the water is; blind where `sure` is None."""
+    if sure is None:
         return Estimate.blind("no_clear_line")
-    reasons = () if sureness >= SURE and in_view[-view.rungs // 5 :].any() else ("no_clear_line",)
-    sigma_m = float(np.hypot(rungs.m_per_rung(view.rungs), survey_sigma_m))
-    return Estimate(rungs.level_at(view.rungs), sigma_m, "below", reasons)
+    rung = 0 if side == "above" else len(rungs.levels_m) - 1
+    sigma_m = float(np.hypot(rungs.m_per_rung(rung), survey_sigma_m))
+    return Estimate(rungs.level_at(rung), sigma_m, side, () if sure else ("no_clear_line",))
 
 
 def _pixels(line: Line, rungs: Rungs) -> Floats:

@@ -112,7 +112,9 @@ def _levels(elevation_m: Floats) -> Floats:
     count = np.histogram(middle_m, edges_m)[0]
     risen_m = np.histogram(middle_m, edges_m, weights=np.abs(rise_m[known]))[0]
     usual = count.sum() / max(risen_m.sum(), 1e-9)
-    px_per_m = np.clip(count / np.maximum(risen_m, 1e-9), usual / 8, usual * 8)
+    filled = np.flatnonzero(count)  # a short gauge has fewer steps than there are bins
+    px_per_m = np.interp(np.arange(64), filled, (count / np.maximum(risen_m, 1e-9))[filled])
+    px_per_m = np.clip(px_per_m, usual / 8, usual * 8)
     distance_px = np.concatenate([[0], np.cumsum(px_per_m * np.diff(edges_m))])
     if distance_px[-1] < MIN_RUNGS:
         raise _too_short()
