@@ -13,9 +13,12 @@ from floodeye.errors import CaptureError
 from floodeye.gauging.estimate import Estimate
 from floodeye.gauging.gauge import Gauge
 from floodeye.gauging.overlay import draw_overlay
+from floodeye.measuring.freezing import Fingerprint, fingerprint
 from floodeye.measuring.site import compile_gauges, read_reference
+from floodeye.measuring.tracking import Track
 from floodeye.readings import Reading, utc_text
 from floodeye.vision.composite import Averager
+from floodeye.vision.registration import Registrar
 from floodeye.vision.steadying import Steadier
 
 log = logging.getLogger(__name__)
@@ -30,6 +33,7 @@ class Observation:
     gauge: Gauge
     frame: Frame | None
     placement: Floats | None
+    fingerprint: Fingerprint = ()
 
     def overlay(self) -> Frame | None:
         if self.frame is None:
@@ -56,6 +60,8 @@ class Meter:
         self._station = config.station.id
         self._reference = read_reference(camera)
         self.gauges = compile_gauges(config, camera, self._reference)
+        self._tracks = {name: Track(gauge) for name, gauge in self.gauges.items()}
+        self._registrar = Registrar(self._reference)
 
     def measure(self, burst: Burst) -> list[Observation]:
         """One observation a gauge. A burst that cannot be used gives blind ones."""
@@ -71,7 +77,8 @@ class Meter:
                 estimate,
                 self.gauges[name],
                 seen.first,
-                seen.placement,
+                None if seen.placement is None else self._tracks[name].affine(seen.placement),
+                () if seen.first is None else fingerprint(seen.first),
             )
             for name, estimate in estimates.items()
         ]
@@ -83,14 +90,16 @@ class Meter:
             raise CaptureError(f"{burst.source}: holds no frames")
         if first.shape[:2] != self._reference.shape[:2]:
             raise CaptureError(f"{burst.source}: not the reference's size", "resolution_changed")
-        seen.placement = np.eye(2, 3)
+        seen.placement = self._registrar.register(self._registrar.reduced(first)).placement
         steadier, averagers = Steadier(first), {name: Averager() for name in self.gauges}
         for frame in chain([first], frames):
             if frame.shape != first.shape:
                 raise CaptureError(f"{burst.source}: frames differ in size", "resolution_changed")
             motion = steadier.motion(frame) if seen.frames else np.eye(2, 3)
-            for name, gauge in self.gauges.items():
-                averagers[name].add(gauge.straighten(frame, motion))
+            for name, track in self._tracks.items():
+                averagers[name].add(
+                    track.straighten(frame, np.vstack([motion, [0, 0, 1]]) @ seen.placement)
+                )
             seen.frames += 1
         return {name: self.gauges[name].read(sums.composite()) for name, sums in averagers.items()}
 
