@@ -1,0 +1,94 @@
+"""Find which way a bank rises, and where the waterline lies on it in each past burst."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from floodeye.arrays import Floats
+from floodeye.errors import ConfigError
+from floodeye.gauging.estimate import Estimate
+from floodeye.geometry.history_ruler import Ruler
+from floodeye.geometry.history_scale import (
+    LEAST_SPAN_PX,
+    Scale,
+    fit_scale,
+    inner_span,
+    tolerance_px,
+)
+from floodeye.measuring.history_samples import Sample, levels_of, spread
+from floodeye.measuring.history_site import Unsurveyed
+
+SEARCH_SAMPLES = 14
+COARSE_DEG, FINE_DEG = np.arange(0, 360, 15), np.arange(-9, 10, 3)
+ALIGNMENTS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """What one ruler makes of the samples. Its estimates are in pixels."""
+
+    ruler: Ruler
+    samples: Sequence[Sample]
+    estimates: list[Estimate]
+
+    @cached_property
+    def positions_px(self) -> Floats:
+        """NaN where no line was seen."""
+        return np.array([e.level_m if e.range == "within" else None for e in self.estimates], float)
+
+    @cached_property
+    def scale(self) -> Scale | None:
+        return fit_scale(self.positions_px, levels_of(self.samples), self.ruler.reach_px[0])
+
+    @property
+    def merit(self) -> float:
+        """The lines that follow the levels, each counted by how well, and how clear it is."""
+        if not self.scale or inner_span(self.positions_px[self.scale.used]) < LEAST_SPAN_PX:
+            return 0.0
+        misses = self.scale.misses_px(self.positions_px, levels_of(self.samples))
+        closeness = 1 - np.fmin(misses / tolerance_px(self.positions_px), 1) ** 2
+        clarity = [(0.5 if e.reasons else 1) / (1 + (e.sigma_m or 0)) for e in self.estimates]
+        return float(closeness @ clarity)
+
+    def aligned(self) -> Ruler:
+        used = np.flatnonzero(self.scale.used if self.scale else [])
+        return self.ruler.aligned(
+            self.positions_px[used], [self.estimates[i].found_px for i in used]
+        )
+
+
+def find_lines(site: Unsurveyed, samples: Sequence[Sample]) -> Lines:
+    """The bank may rise in any direction, so each is tried on a few samples first."""
+    few = spread(samples, SEARCH_SAMPLES)
+    best = _best(site, few, COARSE_DEG)
+    best = _best(site, few, best.ruler.angle_deg + FINE_DEG)
+    for _ in range(ALIGNMENTS):
+        best = _trace(site, few, [best.aligned()])[0]
+    return _trace(site, samples, [best.aligned()])[0]
+
+
+def _best(site: Unsurveyed, samples: Sequence[Sample], angles_deg: Floats) -> Lines:
+    rulers = [Ruler(site.region, float(angle % 360)) for angle in angles_deg]
+    return max(_trace(site, samples, _usable(site, rulers)), key=lambda lines: lines.merit)
+
+
+def _usable(site: Unsurveyed, rulers: list[Ruler]) -> list[Ruler]:
+    """A narrow region is too short for a gauge in some directions; it is wrong only if in all."""
+    usable, errors = [], []
+    for ruler in rulers:
+        try:
+            site.check(ruler.own_marks())
+            usable.append(ruler)
+        except ConfigError as error:
+            errors.append(error)
+    if not usable:
+        raise errors[0]
+    return usable
+
+
+def _trace(site: Unsurveyed, samples: Sequence[Sample], rulers: list[Ruler]) -> list[Lines]:
+    meter = site.meter(*(ruler.own_marks() for ruler in rulers))
+    seen = [[each.estimate for each in meter.measure(sample.files.burst())] for sample in samples]
+    return [Lines(ruler, samples, [row[i] for row in seen]) for i, ruler in enumerate(rulers)]
