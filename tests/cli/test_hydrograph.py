@@ -36,3 +36,11 @@ def test_only_good_levels_are_joined_and_never_across_an_outage():
 def test_a_single_blind_reading_can_be_saved(tmp_path, name, start):
     hydrograph((0, None, "blind", "within")).save(tmp_path / name)
     assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_a_long_series_is_thinned_but_keeps_its_crest():
+    plot = hydrograph(
+        *((n, 9.0 if n == 777 else n % 7 / 7, "good", "within") for n in range(20_000))
+    )
+    levels_m = plot.figure().axes[0].lines[0].get_ydata()
+    assert (len(levels_m) < 2100, levels_m.max(), levels_m.min()) == (True, 9.0, 0.0)

@@ -12,7 +12,9 @@ from typer.testing import CliRunner
 
 from floodeye import __version__
 from floodeye.cli.main import app
-from floodeye.errors import UsageError
+from floodeye.errors import FloodeyeError, UsageError
+from floodeye.measuring import archive_dask
+from floodeye.measuring.archive import Measurer
 from tests.capture.footage import write_video
 from tests.needs import FLOODEYE
 
@@ -188,3 +190,109 @@ def test_the_module_tells_its_version_without_loading_heavy_libraries():
     assert done.stdout == f"floodeye {__version__}\n"
     assert "typer" in loaded
     assert not loaded & {"av", "cv2", "matplotlib", "numpy"}
+
+
+def test_two_cameras_combine_into_one_level(site):
+    with (site / "two.toml").open("a") as file:
+        file.write('[[combined]]\nid = "river"\ngauges = ["north-wall", "south-wall"]\n')
+    cv2.imwrite("south/20240102_1000.png", wall(0.5))
+    cv2.imwrite("south/20240102_1100.png", wall(1.7))
+    river = [one for one in readings(".", "--plot", config="two.toml") if one["gauge"] == "river"]
+    assert [one["level_m"] for one in river] == pytest.approx([0.5, 1.7, 1.5], abs=0.02)
+    assert ["disagreement" in one["reasons"] for one in river] == [False, True, False]
+
+
+@pytest.fixture
+def frozen(site):
+    """The last picture comes twice more."""
+    for hour in (13, 14):
+        os.link("north/a_20240102_1200.PNG", f"north/20240102_{hour}00.png")
+    expected = readings("north")
+    assert ["frozen" in one["reasons"] for one in expected] == [False] * 3 + [True] * 2
+    return expected
+
+
+@pytest.fixture
+def measured(monkeypatch):
+    """The names of the bursts that get measured."""
+    names, real = [], Measurer.__call__
+
+    def noting(self, task):
+        names.append(task.files.paths[0].name)
+        return real(self, task)
+
+    monkeypatch.setattr(Measurer, "__call__", noting)
+    return names
+
+
+def test_resuming_measures_only_what_is_new_or_changed(site, frozen, measured):
+    readings("north/a_20240102_1200.PNG", "north/b_20240102_1100.PNG", "--resume", "done")
+    os.utime("north/b_20240102_1100.PNG", (1e9, 1e9))
+    measured.clear()
+    assert readings("north", "--resume", "done") == frozen
+    assert [name[-8:-4] for name in measured] == ["1000", "1100", "1300", "1400"]
+
+
+def test_a_killed_run_with_a_torn_last_write_resumes_to_the_same_result(site, frozen, measured):
+    script = (
+        "import os; from floodeye.cli.main import main; from floodeye.cli.output import report\n"
+        "report.Report.add = lambda _, one: one.reading.seq == 4 and os.kill(os.getpid(), 9)\n"
+        "main()"
+    )
+    killed = subprocess.run([sys.executable, "-c", script, *command("north", "--resume", "p")[1:]])
+    assert killed.returncode == -signal.SIGKILL
+    os.truncate("p-wal", (site / "p-wal").stat().st_size - 100)
+    assert readings("north", "--resume", "p") == frozen
+    assert measured == ["20240102_1300.png", "20240102_1400.png"]
+
+
+def test_resuming_notices_another_reference_or_gauge(site):
+    readings("north", "--resume", "done")
+    text = (site / "station.toml").read_text()
+    (site / "other.toml").write_text(text.replace("2.0]", "2.1]"))
+    with pytest.raises(UsageError, match="have changed"):
+        readings("north", "--resume", "done", config="other.toml")
+    cv2.imwrite("reference.png", wall(0.2))
+    with pytest.raises(UsageError, match="have changed"):
+        readings("north", "--resume", "done")
+
+
+def test_resuming_leaves_a_foreign_file_alone(site):
+    before = (site / "two.toml").read_bytes()
+    with pytest.raises(UsageError, match=r"cannot use two\.toml"):
+        readings("north", "--resume", "two.toml")
+    assert (site / "two.toml").read_bytes() == before
+
+
+@pytest.fixture
+def cluster():
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as local:
+        yield local.scheduler_address
+
+
+def test_a_cluster_gives_the_same_results(site, frozen, cluster):
+    (site / "north/20240102_1500.jpg").write_bytes(b"\xff\xd8\xff")
+    assert readings("north", "--dask", cluster, "--resume", "done") == readings("north")
+
+
+@pytest.mark.parametrize("lost", ["north/b_20240102_1100.PNG", "reference.png"])
+def test_a_worker_that_cannot_see_a_file_ends_the_run(site, cluster, monkeypatch, lost):
+    real = archive_dask.in_order
+
+    def after_losing(*args):
+        (site / lost).unlink()
+        return real(*args)
+
+    monkeypatch.setattr(archive_dask, "in_order", after_losing)
+    with pytest.raises(FloodeyeError, match="under the same path"):
+        readings("north", "--dask", cluster)
+
+
+def test_dask_without_its_extra_says_what_to_install(site, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(UsageError, match=r"floodeye\[dask\]"):
+        readings("north", "--dask", "127.0.0.1:8786")

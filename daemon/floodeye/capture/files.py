@@ -75,25 +75,33 @@ def group_bursts(
     folders: dict[Path, list[Path]] = defaultdict(list)
     for path in paths:
         folders[path.parent].append(path)
-    timed = [
-        list(time_files(sorted(members, key=natural_order), time_format, zone))
-        for members in folders.values()
-    ]
-    _warn_of_misfits([file for files in timed for file in files], time_format)
-    bursts = [burst for files in timed for burst in _folder_bursts(files, time_format)]
+    misfits, bursts = Misfits(time_format), list[FileBurst]()
+    for _, members in sorted(folders.items()):
+        files = list(time_files(sorted(sorted(members), key=natural_order), time_format, zone))
+        for file in files:
+            misfits.note(file)
+        bursts += folder_bursts(sorted(files, key=lambda file: file.time), time_format)
+    misfits.warn()
     return iter(sorted(bursts, key=lambda burst: burst.time))
 
 
-def _folder_bursts(files: list[TimedFile], time_format: str | None) -> Iterator[FileBurst]:
-    runs: list[list[TimedFile]] = []
-    for file in sorted(files, key=lambda file: file.time):
+def folder_bursts(files: Iterable[TimedFile], time_format: str | None) -> Iterator[FileBurst]:
+    """The bursts among one folder's files, which come in time order. The bursts may not."""
+    run: list[TimedFile] = []
+    for file in files:
         if not _may_join_others(file, time_format):
-            yield FileBurst(file.time, (file.path,))
-        elif runs and _continues(runs[-1], file):
-            runs[-1].append(file)
-        else:
-            runs.append([file])
-    yield from (FileBurst(run[0].time, tuple(file.path for file in run)) for run in runs)
+            yield _joined([file])
+            continue
+        if run and not _continues(run, file):
+            yield _joined(run)
+            run = []
+        run.append(file)
+    if run:
+        yield _joined(run)
+
+
+def _joined(run: list[TimedFile]) -> FileBurst:
+    return FileBurst(run[0].time, tuple(file.path for file in run))
 
 
 def _may_join_others(file: TimedFile, time_format: str | None) -> bool:
@@ -106,11 +114,24 @@ def _continues(run: list[TimedFile], file: TimedFile) -> bool:
     return file.time - run[-1].time <= MAX_GAP and file.time - run[0].time < MAX_SPAN
 
 
-def _warn_of_misfits(files: list[TimedFile], time_format: str | None) -> None:
-    misfits = [file.path for file in files if file.origin != "time_format"]
-    if time_format and misfits:
-        log.warning(
-            "time_format %r does not fit %d of %d names, such as %s; their times come from "
-            "metadata, a common pattern or the modification time",
-            *(time_format, len(misfits), len(files), misfits[0].name),
-        )
+class Misfits:
+    """Counts the names that a camera's `time_format` does not fit."""
+
+    def __init__(self, time_format: str | None) -> None:
+        self._time_format = time_format
+        self._files = self._misfits = 0
+        self._example = ""
+
+    def note(self, file: TimedFile) -> None:
+        self._files += 1
+        if file.origin != "time_format":
+            self._misfits += 1
+            self._example = self._example or file.path.name
+
+    def warn(self) -> None:
+        if self._time_format and self._misfits:
+            log.warning(
+                "time_format %r does not fit %d of %d names, such as %s; their times come from "
+                "metadata, a common pattern or the modification time",
+                *(self._time_format, self._misfits, self._files, self._example),
+            )

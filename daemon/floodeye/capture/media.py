@@ -42,7 +42,7 @@ def natural_order(path: Path) -> tuple[str | int, ...]:
 
 
 def find_media(roots: Iterable[Path]) -> Iterator[Path]:
-    """Every still and video among these files and below these folders, once."""
+    """Every still and video among these files and below these folders, once, in no order."""
     visited: set[Path] = set()
     named: set[Path] = set()
     for root in sorted(roots, key=Path.is_dir, reverse=True):  # folders first
@@ -63,16 +63,21 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
     if folder.resolve() in visited:
         return
     visited.add(folder.resolve())
+    folders = []
     for path in _listing(folder):
         if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises where permission is denied
-            yield from _walk(path, visited)
+            folders.append(path.name)
         elif is_media(path):
             yield path
+    for name in sorted(folders):  # of two ways to one folder, always take the same
+        yield from _walk(folder / name, visited)
 
 
-def _listing(folder: Path) -> list[Path]:
+def _listing(folder: Path) -> Iterator[Path]:
+    """`Path.iterdir` would hold every name of the folder at once."""
     try:
-        return sorted(path for path in folder.iterdir() if not is_ignored(path))
+        with os.scandir(folder) as entries:
+            paths = (folder / entry.name for entry in entries)
+            yield from (path for path in paths if not is_ignored(path))
     except OSError as error:
         log.warning("skipping the folder %s: %s", folder, error.strerror)
-        return []

@@ -1,7 +1,9 @@
 """`floodeye measure`: readings from recorded footage."""
 
 import logging
-from contextlib import closing
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,7 +17,10 @@ from floodeye.errors import UsageError
 
 if TYPE_CHECKING:
     from floodeye.config.model import Config
-    from floodeye.measuring.archive_plan import Task
+    from floodeye.measuring.archive import Batches, Measurer
+    from floodeye.measuring.archive_plan import Plan, Task
+
+    Measure = Callable[[Iterable[Task]], Batches]
 
 log = logging.getLogger(__name__)
 
@@ -63,42 +68,75 @@ def measure(
         str | None,
         typer.Option(metavar="ID", help="The camera, where the files' folder does not tell."),
     ] = None,
+    resume: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Keep progress in FILE, and go on from what is in it."),
+    ] = None,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Measure on this Dask scheduler's workers."),
+    ] = None,
 ) -> None:
     """Read water levels from recorded footage, in time order."""
     from floodeye.config.load import load_config
+    from floodeye.measuring.archive import Measurer
 
     targets = Targets(json=json, csv=csv, plot=plot, overlays=overlays)
     targets.check()
+    if resume and resume.resolve() in [file.resolve() for file in (csv, plot) if file]:
+        raise UsageError(f"--resume: {resume} is also an output; name another file")
     station = load_config(config)
-    _measure_tasks(station, _find_tasks(station, paths, camera), targets, jobs)
+    measurer = Measurer(station, with_overlays=overlays is not None)
+    with ExitStack() as stack:
+        work = _workers(stack, measurer, jobs, dask)
+        plan = _plan(stack, station, paths, camera)
+        for camera_id in plan.counts:
+            measurer.meter(camera_id)  # a bad gauge must stop the run before any file is replaced
+        batches = _resumed(stack, resume, measurer, plan, work) if resume else work(plan)
+        _report(station, stack.enter_context(closing(batches)), len(plan), targets)
 
 
-def _find_tasks(config: "Config", roots: list[Path], camera: str | None) -> "list[Task]":
+def _workers(stack: ExitStack, measurer: "Measurer", jobs: int, dask: str | None) -> "Measure":
+    from floodeye.measuring.archive_dask import connect, measure_on_cluster
+    from floodeye.measuring.archive_pool import measure_all
+
+    if dask is None:
+        return partial(measure_all, measurer, jobs=jobs, set_up_logging=log_to_stderr)
+    if jobs > 1:
+        raise UsageError("--jobs has no effect with --dask; start more workers instead")
+    return partial(measure_on_cluster, stack.enter_context(connect(dask)), measurer)
+
+
+def _plan(stack: ExitStack, config: "Config", roots: list[Path], camera: str | None) -> "Plan":
     from floodeye.cli.output.progress import progress_bar
-    from floodeye.measuring.archive_plan import find_footage, plan
+    from floodeye.measuring.archive_plan import find_footage, open_plan
 
     footage = (path for path in find_footage(config, roots) if not is_plot(path))
     with progress_bar() as progress:
         progress.add_task("Listing files", total=None)
-        tasks = list(plan(config, footage, camera))
-    if not tasks:
+        plan = stack.enter_context(open_plan(config, footage, camera))
+    if not plan:
         raise UsageError(f"no JPEG, PNG, TIFF or video files in {', '.join(map(str, roots[:3]))}")
-    return tasks
+    return plan
 
 
-def _measure_tasks(config: "Config", tasks: "list[Task]", targets: Targets, jobs: int) -> None:
+def _resumed(
+    stack: ExitStack, path: Path, measurer: "Measurer", plan: "Plan", work: "Measure"
+) -> "Batches":
+    from floodeye.measuring.archive_identity import identity
+    from floodeye.measuring.archive_progress import ProgressFile
+
+    run = identity(measurer.config) + " overlays" * measurer.with_overlays
+    return stack.enter_context(closing(ProgressFile(path, run))).resume(plan, work)
+
+
+def _report(config: "Config", batches: "Batches", count: int, targets: Targets) -> None:
     from floodeye.cli.output.progress import progress_bar
     from floodeye.cli.output.report import open_report
-    from floodeye.measuring.archive import Measurer, numbered
-    from floodeye.measuring.archive_pool import measure_all
+    from floodeye.measuring.archive_series import series
 
-    measurer = Measurer(config, with_overlays=targets.overlays is not None)
-    for camera_id in sorted({task.camera_id for task in tasks}):
-        measurer.meter(camera_id)  # a bad gauge must stop the run before any file is replaced
     targets.make_folders()
-    batches = measure_all(measurer, tasks, min(jobs, len(tasks)), log_to_stderr)
-    with closing(batches), progress_bar() as progress, open_report(config, targets) as report:
-        for batch in progress.track(numbered(batches), len(tasks), description="Measuring"):
-            for result in batch:
-                report.add(result)
+    with progress_bar() as progress, open_report(config, targets) as report:
+        for result in series(config, progress.track(batches, count, description="Measuring")):
+            report.add(result)
     log.info("%s", report.summary())

@@ -1,7 +1,7 @@
 """Things that are valid, but probably not what the user wants."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from floodeye.config.alarms import LevelAlarm
@@ -27,6 +27,24 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
     if not config.alarms:
         yield Problem("alarms", "there are none, so this station would never warn")
+
+
+def range_advice(config: Config, ranges_m: Mapping[str, tuple[float, float]]) -> Iterator[Problem]:
+    """What follows from the lowest and highest level that each gauge sees."""
+    ranges_m = dict(ranges_m)
+    for rule in config.combined:
+        (low_m, high_m), *higher = sorted(ranges_m[gauge] for gauge in rule.gauges)
+        for foot_m, top_m in higher:
+            if foot_m > high_m:
+                yield Problem(
+                    f"combined[{rule.id}].gauges",
+                    f"none sees {high_m:.3f} to {foot_m:.3f} m; "
+                    "check that they share a datum, or extend a region",
+                )
+            high_m = max(high_m, top_m)
+        ranges_m[rule.id] = low_m, high_m
+    for alarm in config.alarms:
+        yield from alarm_advice(alarm, *ranges_m[alarm.gauge])
 
 
 def alarm_advice(alarm: LevelAlarm, low_m: float, high_m: float) -> Iterator[Problem]:

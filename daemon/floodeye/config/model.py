@@ -3,6 +3,7 @@
 from floodeye.config.alarms import LevelAlarm
 from floodeye.config.base import Section
 from floodeye.config.cameras import Camera
+from floodeye.config.combined import Combined
 from floodeye.config.gauges import Gauge
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.schedule import Schedule
@@ -13,6 +14,7 @@ class Config(Section):
     station: Station
     cameras: tuple[Camera, ...]
     gauges: tuple[Gauge, ...]
+    combined: tuple[Combined, ...] = ()
     alarms: tuple[LevelAlarm, ...] = ()
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None

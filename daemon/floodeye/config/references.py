@@ -20,10 +20,13 @@ def reference_problems(root: Place) -> Iterator[Problem]:
     """Ids used twice, and references to ids that do not exist."""
     lists = {name: _entries(root.child(name)) for name in root.fields}
     ids = {name: [i for entry in lists[name] if (i := id_of(entry.value))] for name in lists}
+    targets = ids | {"gauges": ids["gauges"] and ids["gauges"] + ids["combined"]}
     for name, entries in lists.items():
         yield from _duplicates(name, ids[name])
         for entry in entries:
-            yield from _dangling(entry, ids)
+            yield from _dangling(entry, targets)
+    for entry in lists["combined"]:
+        yield from _combined_problems(entry, ids["gauges"])
 
 
 def daemon_problems(root: Place) -> Iterator[Problem]:
@@ -45,6 +48,19 @@ def _duplicates(name: str, ids: list[str]) -> Iterator[Problem]:
     for id_, count in Counter(ids).items():
         if count > 1:
             yield Problem(f"{name}[{id_}].id", f"used {count} times; give each its own id")
+
+
+def _combined_problems(entry: Place, gauges: list[str]) -> Iterator[Problem]:
+    if id_of(entry.value) in gauges:
+        yield Problem(entry.child("id").key, "a gauge has this id too; give each its own id")
+    place = entry.child("gauges")
+    members = [member.value for member in _entries(place) if isinstance(member.value, str)]
+    for member, count in Counter(members).items():
+        if gauges and member not in gauges:
+            advice = suggestion(member, gauges)
+            yield Problem(place.key, f"{quoted(member)} is not an id in [[gauges]]; {advice}")
+        elif count > 1:
+            yield Problem(place.key, f"{quoted(member)} is listed {count} times; list it once")
 
 
 def _dangling(entry: Place, ids: dict[str, list[str]]) -> Iterator[Problem]:

@@ -1,17 +1,18 @@
 """Which bursts an archive holds, and which camera took each."""
 
-import heapq
 import logging
-from collections import defaultdict
+import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from floodeye.capture.files import FileBurst, find_media, group_bursts
+from floodeye.capture.catalogue import Catalogue
+from floodeye.capture.files import FileBurst, find_media
 from floodeye.capture.name_times import common_time, formatted_time
 from floodeye.config.cameras import Camera
 from floodeye.config.model import Config
-from floodeye.errors import UsageError
+from floodeye.errors import FloodeyeError, UsageError
 
 log = logging.getLogger(__name__)
 
@@ -22,16 +23,43 @@ class Task:
 
     camera_id: str
     files: FileBurst
+    stamps: str
+    """Each file's `size:mtime` when it was listed, or `-`, separated by spaces."""
+
+    @property
+    def sizes(self) -> list[int | None]:
+        return [None if one == "-" else int(one.split(":")[0]) for one in self.stamps.split()]
 
 
-def plan(config: Config, paths: Iterable[Path], camera_id: str | None = None) -> Iterator[Task]:
-    """The bursts among these files, in time order. Without `camera_id`, folders tell cameras."""
+class Plan:
+    """Tasks in time order. It can be gone through more than once, even at the same time."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self.counts = catalogue.counts()
+
+    def __iter__(self) -> Iterator[Task]:
+        return (Task(*burst) for burst in self._catalogue.bursts())
+
+    def __len__(self) -> int:
+        return sum(self.counts.values())
+
+
+@contextmanager
+def open_plan(config: Config, paths: Iterable[Path], camera_id: str | None) -> Iterator[Plan]:
+    """The bursts among these files. Without `camera_id`, folders tell cameras."""
     cameras = _candidates(config, camera_id)
-    footage: dict[str, list[Path]] = defaultdict(list)
-    for path in paths:
-        footage[_owner(path, cameras).id].append(path)
-    streams = [_tasks(config, camera, footage[camera.id]) for camera in cameras]
-    return heapq.merge(*streams, key=lambda task: task.files.time)
+    try:
+        with closing(Catalogue()) as catalogue:
+            for path in paths:
+                catalogue.add(_owner(path, cameras).id, path)
+            for camera in cameras:
+                catalogue.group(camera.id, camera.time_format, config.station.zone)
+            yield Plan(catalogue)
+    except sqlite3.OperationalError as error:
+        raise FloodeyeError(
+            f"cannot keep the list of files: {error}; set TMPDIR to a folder with free space"
+        ) from error
 
 
 def find_footage(config: Config, roots: Sequence[Path]) -> Iterator[Path]:
@@ -42,11 +70,6 @@ def find_footage(config: Config, roots: Sequence[Path]) -> Iterator[Path]:
             log.info("skipping the reference image %s", path)
         else:
             yield path
-
-
-def _tasks(config: Config, camera: Camera, paths: list[Path]) -> Iterator[Task]:
-    bursts = group_bursts(paths, camera.time_format, config.station.zone)
-    return (Task(camera.id, files) for files in bursts)
 
 
 def _candidates(config: Config, camera_id: str | None) -> list[Camera]:

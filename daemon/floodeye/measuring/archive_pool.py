@@ -5,23 +5,23 @@ import os
 import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 import cv2
 
 from floodeye.errors import FloodeyeError
-from floodeye.measuring.archive import Measurer, Result
+from floodeye.measuring.archive import Batches, Measurer, Result
 from floodeye.measuring.archive_plan import Task
 
-_QUEUED_PER_JOB = 4
+QUEUED_PER_JOB = 4
 _measurer: Measurer  # a worker's own, which keeps its gauges from one task to the next
 
 
 def measure_all(
     measurer: Measurer, tasks: Iterable[Task], jobs: int, set_up_logging: Callable[[], None]
-) -> Generator[list[Result], None, None]:
+) -> Batches:
     """The results of each task in turn. Close the generator to stop early."""
     if jobs == 1:
         yield from map(measurer, tasks)
@@ -30,18 +30,20 @@ def measure_all(
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(jobs, context, _start_worker, (measurer, set_up_logging))
     try:
-        yield from _in_order(pool, tasks, window=jobs * _QUEUED_PER_JOB)
+        yield from in_order(lambda task: pool.submit(_measure, task), tasks, jobs * QUEUED_PER_JOB)
     except BrokenProcessPool as error:
         raise FloodeyeError("a worker died, perhaps short of memory; try fewer --jobs") from error
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _in_order(pool: Executor, tasks: Iterable[Task], window: int) -> Iterator[list[Result]]:
+def in_order(
+    submit: Callable[[Task], Future[list[Result]]], tasks: Iterable[Task], window: int
+) -> Iterator[list[Result]]:
     """`Executor.map` would queue the whole archive at once."""
     pending: deque[Future[list[Result]]] = deque()
     for task in tasks:
-        pending.append(pool.submit(_measure, task))
+        pending.append(submit(task))
         if len(pending) >= window:
             yield pending.popleft().result()
     while pending:

@@ -8,6 +8,7 @@ from floodeye.capture.burst import Burst
 from floodeye.config.model import Config
 from floodeye.link.drain import Link
 from floodeye.link.topics import Topics
+from floodeye.measuring.freezing import FreezeWatch
 from floodeye.measuring.meter import Meter
 from floodeye.readings import Reading
 from floodeye.station.recorder import Recorder
@@ -34,23 +35,32 @@ def run_station(config: Config, supervisor: Supervisor) -> None:
     measures = {cam.id: _measure(config, cam.id) for cam in config.cameras if cam.id in watched}
     with closing(Database(config.station.data_dir)) as database:
         link = Link(config.mqtt, f"floodeye-{config.station.id}", Outbox(database), Status(config))
-        workers = _workers(config, measures, database, link)
+        recorder = _recorder(config, database, link)
+        workers = _workers(config, measures, database, recorder)
         with _linked(link, supervisor), _working(workers, supervisor) as trigger:
             log.info("Station %s is running; its data is in %s", config.station.id, database.path)
-            _keep_time(config, trigger, supervisor)
+            _keep_time(config, trigger, recorder, supervisor)
     log.info("Stopped")
 
 
 def _measure(config: Config, camera_id: str) -> Measure:
-    meter = Meter(config, camera_id)
-    return lambda burst: [observation.reading for observation in meter.measure(burst)]
+    meter, watch = Meter(config, camera_id), FreezeWatch()
+    return lambda burst: [
+        watch.check(camera_id, seen.fingerprint, seen.reading) for seen in meter.measure(burst)
+    ]
+
+
+def _recorder(config: Config, database: Database, link: Link) -> Recorder:
+    topics = Topics(config.station.id)
+    recorder = Recorder(database, topics, config.alarms, link.wake, config.combined)
+    recorder.withdraw_removed_alarms()
+    recorder.forget_removed_gauges()
+    return recorder
 
 
 def _workers(
-    config: Config, measures: dict[str, Measure], database: Database, link: Link
+    config: Config, measures: dict[str, Measure], database: Database, recorder: Recorder
 ) -> dict[str, Worker]:
-    recorder = Recorder(database, Topics(config.station.id), config.alarms, link.wake)
-    recorder.withdraw_removed_alarms()
     return {
         camera.id: Worker(open_source(config, camera, database), measures[camera.id], recorder)
         for camera in config.cameras
@@ -85,12 +95,16 @@ def _working(workers: dict[str, Worker], supervisor: Supervisor) -> Iterator[Cal
         join_within(threads, WORKERS_STOP_S)
 
 
-def _keep_time(config: Config, trigger: Callable[[], None], supervisor: Supervisor) -> None:
+def _keep_time(
+    config: Config, trigger: Callable[[], None], recorder: Recorder, supervisor: Supervisor
+) -> None:
     assert config.schedule is not None
     timetable = Timetable(config.schedule.every_s, trigger)
     timetable.start()
     try:
         while supervisor.keeps_running(wait_s=1):
             timetable.watch_clock()
+            if config.combined:
+                recorder.record_overdue()
     finally:
         timetable.stop()

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 
 from floodeye.config.alarms import LevelAlarm
+from floodeye.config.combined import Combined
 from floodeye.link.topics import Topics
 from floodeye.readings import Reading, utc_text
+from floodeye.station.combiner import Combiner
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database
 from floodeye.store.outbox import Outbox, Priority
@@ -27,11 +29,15 @@ class Recorder:
         topics: Topics,
         rules: Sequence[LevelAlarm],
         on_commit: Callable[[], None],
+        combined: Sequence[Combined] = (),
+        clock: Callable[[], datetime] = lambda: datetime.now(UTC),
     ) -> None:
         self._database = database
         self._topics = topics
         self._rules = rules
         self._on_commit = on_commit
+        self._clock = clock
+        self._combiner = Combiner(database, combined)
         self._readings = ReadingLog(database)
         self._alarms = AlarmLog(database)
         self._outbox = Outbox(database)
@@ -40,13 +46,24 @@ class Recorder:
         """Commit one burst: its readings, what they cause, and its source's note of it."""
         with self._database.transaction():
             numbered = [self._add_reading(reading) for reading in readings]
+            combined = self._combiner.advance(numbered, self._clock())
+            numbered += [self._add_reading(reading) for reading in combined]
             events = [event for reading in numbered for event in self._advance_alarms(reading)]
             mark_taken()
-        self._on_commit()
+        if numbered:
+            self._on_commit()
         for reading in numbered:
             log.info("%s", _summary(reading))
         for event in events:
             log.warning("%s", event.message)
+
+    def record_overdue(self) -> None:
+        """Call every second or so: a combined level must not wait long for a silent camera."""
+        self.record([], lambda: None)
+
+    def forget_removed_gauges(self) -> None:
+        with self._database.transaction():
+            self._combiner.forget_removed()
 
     def withdraw_removed_alarms(self) -> None:
         """An alarm deleted from the configuration would stay raised at the broker for ever."""
@@ -63,7 +80,7 @@ class Recorder:
         return numbered
 
     def _advance_alarms(self, reading: Reading) -> list[AlarmEvent]:
-        states, now = self._alarms.states(), datetime.now(UTC)
+        states, now = self._alarms.states(), self._clock()
         events: list[AlarmEvent] = []
         for rule in self._rules:
             before = states.get(rule.id, AlarmState())

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from datetime import datetime
 
 from floodeye.readings import Reading, utc_text
 from floodeye.store.database import Database
@@ -23,3 +24,11 @@ class ReadingLog:
             json.dumps(reading.payload()),
         )
         return reading
+
+    def last(self, gauge: str, until: datetime) -> Reading | None:
+        rows = self._database.execute(
+            "SELECT payload FROM readings WHERE gauge = ? AND time <= ? "
+            "ORDER BY time DESC, seq DESC LIMIT 1",
+            *(gauge, utc_text(until)),
+        )
+        return Reading.from_payload(json.loads(rows[0][0])) if rows else None

@@ -12,6 +12,12 @@ MIGRATIONS = (
         payload TEXT NOT NULL
     );
     CREATE INDEX readings_by_time ON readings (gauge, time);
+    CREATE TABLE uncombined (
+        combined TEXT NOT NULL,
+        seq INTEGER NOT NULL,
+        since_s REAL NOT NULL,
+        PRIMARY KEY (combined, seq)
+    ) WITHOUT ROWID;
     CREATE TABLE alarms (id TEXT PRIMARY KEY, state TEXT NOT NULL);
     CREATE TABLE alarm_events (
         number INTEGER PRIMARY KEY AUTOINCREMENT,

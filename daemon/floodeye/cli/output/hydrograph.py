@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from floodeye.arrays import Floats
 from floodeye.cli.output.targets import PLOT_CREATOR
+from floodeye.cli.output.thinning import slot_s, thin
 from floodeye.readings import Reading
 
 _MARKERS = {
@@ -25,32 +26,41 @@ _MARKERS = {
 _KINDS = (*_MARKERS, "blind")
 _GAP_INTERVALS = 6
 _MOST_VECTOR_POINTS = 5000
+_MOST_POINTS = 15_000
 
 Thresholds = Sequence[tuple[str, float]]
 """Named levels in metres, such as those of alarms."""
 
 
 class Hydrograph:
-    """Collects readings in time order, and keeps only four numbers of each."""
+    """Collects readings in time order, and thins them where they are too many to see."""
 
     def __init__(
         self, title: str, zone: tzinfo = UTC, thresholds: Mapping[str, Thresholds] | None = None
     ) -> None:
         self._title, self._zone, self._thresholds = title, zone, thresholds or {}
         self._series: dict[str, array[float]] = defaultdict(lambda: array("d"))
+        self._thinned: set[str] = set()
 
     def add(self, reading: Reading) -> None:
         level_m = math.nan if reading.level_m is None else reading.level_m
         kind = reading.quality if reading.range == "within" else f"{reading.range} range"
         point = (reading.time.timestamp(), level_m, reading.sigma_m or 0.0, _KINDS.index(kind))
         self._series[reading.gauge].extend(point)
+        if len(self._series[reading.gauge]) > 4 * _MOST_POINTS:
+            self._thinned.add(reading.gauge)
+            self._series[reading.gauge] = array("d", self._points(reading.gauge).tobytes())
+
+    def _points(self, gauge: str) -> Floats:
+        points = np.array(self._series[gauge]).reshape(-1, 4)
+        return thin(points) if gauge in self._thinned else points
 
     def figure(self) -> Figure:
         panels = max(len(self._series), 1)
         figure = Figure(figsize=(10, 1.5 + 3 * panels), dpi=120, layout="constrained")
         column = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
-        for axes, (gauge, points) in zip(column, self._series.items(), strict=False):
-            _draw_series(axes, np.array(points).reshape(-1, 4))
+        for axes, gauge in zip(column, self._series, strict=False):
+            _draw_series(axes, self._points(gauge), gauge in self._thinned)
             _draw_thresholds(axes, self._thresholds.get(gauge, ()))
             axes.set_ylabel(f"{gauge}: level (m)")
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -64,12 +74,12 @@ class Hydrograph:
             self.figure().savefig(path, metadata={"Creator": PLOT_CREATOR})
 
 
-def _draw_series(axes: Axes, points: Floats) -> None:
+def _draw_series(axes: Axes, points: Floats, thinned: bool) -> None:
     seconds, level_m, sigma_m, kind = points.T
     days, dense = _days(seconds), len(points) > _MOST_VECTOR_POINTS
     # Only good readings are joined: a line must not suggest levels that nobody saw.
     good_m = np.where(kind == _KINDS.index("good"), level_m, np.nan)
-    x, y, band = np.insert([days, good_m, 2 * sigma_m], _gaps(seconds), np.nan, axis=1)
+    x, y, band = np.insert([days, good_m, 2 * sigma_m], _gaps(seconds, thinned), np.nan, axis=1)
     axes.plot(x, y, color="tab:blue", linewidth=1)
     axes.fill_between(x, y - band, y + band, alpha=0.25, label="± 2 sigma", rasterized=dense)
     for name, (marker, colour) in _MARKERS.items():
@@ -105,8 +115,9 @@ def _days(seconds: Floats) -> Floats:
     return seconds / 86_400
 
 
-def _gaps(seconds: Floats) -> Floats:
+def _gaps(seconds: Floats, thinned: bool) -> Floats:
     """The readings that follow an outage."""
     steps = np.diff(seconds)
     usual = np.median(steps) if len(steps) else 0
+    usual = max(usual, slot_s(seconds)) if thinned else usual
     return np.flatnonzero(steps > _GAP_INTERVALS * usual) + 1

@@ -52,7 +52,7 @@ def _stdout_rows(config: Config, targets: Targets) -> Rows:
         return JsonRows()
     if targets.csv_to_stdout:
         return CsvRows()
-    return TableRows(max(len(gauge.id) for gauge in config.gauges))
+    return TableRows(max(len(gauge.id) for gauge in config.gauges + config.combined))
 
 
 def _lines(rows: Rows, file: TextIO) -> Sink:
@@ -78,7 +78,7 @@ def _plot(config: Config, path: Path) -> Iterator[Sink]:
 
     thresholds = {
         gauge.id: [(alarm.id, alarm.level_m) for alarm in config.alarms if alarm.gauge == gauge.id]
-        for gauge in config.gauges
+        for gauge in config.gauges + config.combined
     }
     hydrograph = Hydrograph(config.station.id, config.station.zone, thresholds)
     yield lambda result: hydrograph.add(result.reading)

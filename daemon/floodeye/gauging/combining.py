@@ -1,0 +1,84 @@
+"""One level from several gauges of the same water. docs/combining.md tabulates the cases."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from floodeye.config.combined import Combined
+from floodeye.readings import Reading
+
+_LEAST_SIGMA_M = 0.001  # no gauge may take all the weight by claiming to be exact
+
+
+def combine(rule: Combined, members: Sequence[Reading]) -> Reading:
+    """`members` holds at least one reading, and at most one of each gauge."""
+    members = sorted(members, key=lambda member: rule.gauges.index(member.gauge))
+    newest = max(members, key=lambda member: member.time)
+    seen = [
+        member
+        for member in members
+        if member.level_m is not None
+        and (newest.time - member.time).total_seconds() <= rule.max_age_s
+    ]
+    return replace(
+        _verdict(rule, seen) if seen else newest,
+        gauge=rule.id,
+        seq=0,
+        time=newest.time,
+        simulated=any(member.simulated for member in members),
+    )
+
+
+def _verdict(rule: Combined, seen: list[Reading]) -> Reading:
+    levels, drowned, dry = (
+        [one for one in seen if one.range == side] for side in ("within", "above", "below")
+    )
+    if any(_exceeds(a, b, rule.tolerance_m) for a in levels + drowned for b in levels + dry):
+        return _doubted(max(drowned + levels, key=_level_m), "disagreement")
+    if levels:
+        return _mean([one for one in levels if one.quality == "good"] or levels)
+    if drowned and dry:
+        return _between(max(drowned, key=_level_m), min(dry, key=_level_m))
+    if dry:
+        return min(dry, key=_level_m)
+    highest = max(drowned, key=_level_m)
+    return highest if len(seen) == len(rule.gauges) else _doubted(highest, "gauge_missing")
+
+
+def _exceeds(high: Reading, low: Reading, tolerance_m: float) -> bool:
+    doubt_m = 2 * math.hypot(_sigma_m(high), _sigma_m(low))
+    return _level_m(high) - _level_m(low) > tolerance_m + doubt_m
+
+
+def _mean(levels: list[Reading]) -> Reading:
+    """Weighted by inverse variance. Gauges that differ are no surer together than their spread."""
+    weighted = [(_sigma_m(one) ** -2, _level_m(one)) for one in levels]
+    total = sum(weight for weight, _ in weighted)
+    mean_m = sum(weight * level_m for weight, level_m in weighted) / total
+    spread_m2 = sum(weight * (level_m - mean_m) ** 2 for weight, level_m in weighted) / total
+    return replace(
+        min(levels, key=_sigma_m),
+        level_m=round(mean_m, 4),
+        sigma_m=round(math.sqrt(max(1 / total, spread_m2)), 4),
+        reasons=tuple(dict.fromkeys(reason for one in levels for reason in one.reasons)),
+    )
+
+
+def _between(drowned: Reading, dry: Reading) -> Reading:
+    """The top of the gap: an alarm set within it is raised early, and one set above it is not."""
+    low_m, high_m = sorted((_level_m(drowned), _level_m(dry)))
+    sigma_m = round(max((high_m - low_m) / 2, _sigma_m(drowned), _sigma_m(dry)), 4)
+    return _doubted(replace(dry, level_m=high_m, sigma_m=sigma_m, range="within"), "between_gauges")
+
+
+def _doubted(reading: Reading, reason: str) -> Reading:
+    return replace(reading, quality="suspect", reasons=(reason, *reading.reasons))
+
+
+def _level_m(reading: Reading) -> float:
+    assert reading.level_m is not None
+    return reading.level_m
+
+
+def _sigma_m(reading: Reading) -> float:
+    return max(reading.sigma_m or 0.0, _LEAST_SIGMA_M)
