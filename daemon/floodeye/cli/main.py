@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from floodeye import __version__
+from floodeye.cli.calibrate import calibrate
 from floodeye.cli.check import check
 from floodeye.cli.demo import demo
 from floodeye.cli.logs import log_to_stderr
@@ -26,6 +27,7 @@ app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
 app.command()(run)
 app.command()(check)
+app.add_typer(calibrate, name="calibrate")
 app.command()(demo)
 
 

@@ -8,6 +8,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     GetCoreSchemaHandler,
     StringConstraints,
     ValidationInfo,
@@ -64,3 +65,6 @@ def beside_the_file(path: Path, info: ValidationInfo) -> Path:
 Id = Annotated[str, StringConstraints(pattern=ID_PATTERN)]
 LocalPath = Annotated[Path, BeforeValidator(usable_path), AfterValidator(beside_the_file)]
 Pixel = tuple[float, float]
+MAX_COORDINATE_M = 1e8  # beyond any grid, even with a zone number in front
+Coordinate = Annotated[float, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
+Point = tuple[Coordinate, Coordinate, Coordinate]

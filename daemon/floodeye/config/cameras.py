@@ -20,6 +20,7 @@ class Camera(Section):
     )
     reference: LocalPath = Field(description="the picture in which the gauges' pixels are given")
     time_format: str | None = None
+    calibration: LocalPath | None = None
 
     @property
     def simulation(self) -> str | None:

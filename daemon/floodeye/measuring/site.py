@@ -5,8 +5,11 @@ import numpy as np
 from floodeye.arrays import Frame
 from floodeye.capture.stills import read_still
 from floodeye.config import cameras, gauges
+from floodeye.config.calibration import Calibration
 from floodeye.config.model import Config
-from floodeye.errors import CaptureError, ConfigError
+from floodeye.errors import CaptureError, ConfigError, UsageError
+from floodeye.fieldwork.calibrations import lens_of, read_calibration
+from floodeye.fieldwork.surfaces import surveyed_height_map
 from floodeye.gauging.gauge import Gauge
 from floodeye.geometry.height_map import HeightMap, compile_height_map
 from floodeye.geometry.marks import fit_marks
@@ -24,9 +27,11 @@ def read_reference(camera: cameras.Camera) -> Frame:
 def compile_gauges(config: Config, camera: cameras.Camera, reference: Frame) -> dict[str, Gauge]:
     """Every gauge of a camera by its id, or one error that names all that are wrong."""
     compiled, problems = {}, []
+    size = reference.shape[1], reference.shape[0]
+    calibration = _calibration(camera, size)
     for gauge in (g for g in config.gauges if g.camera == camera.id):
         try:
-            height_map = _height_map(gauge, reference)
+            height_map = _height_map(gauge, calibration, size)
             compiled[gauge.id] = Gauge(height_map, reference, gauge.reference_level_m)
         except ConfigError as error:
             problems.append(f"gauges[{gauge.id}].{error}")
@@ -35,7 +40,21 @@ def compile_gauges(config: Config, camera: cameras.Camera, reference: Frame) -> 
     return compiled
 
 
-def _height_map(gauge: gauges.Gauge, reference: Frame) -> HeightMap:
+def _calibration(camera: cameras.Camera, size: tuple[int, int]) -> Calibration | None:
+    if camera.calibration is None:
+        return None
+    try:
+        calibration = read_calibration(camera.calibration)
+        lens_of(calibration.lens, size)  # which refuses a picture of another shape
+    except UsageError as error:
+        raise ConfigError(f"cameras[{camera.id}].calibration: {error}") from None
+    return calibration
+
+
+def _height_map(
+    gauge: gauges.Gauge, calibration: Calibration | None, size: tuple[int, int]
+) -> HeightMap:
+    if not isinstance(gauge.surface, gauges.MarksSurface):
+        return surveyed_height_map(gauge.surface, calibration, np.array(gauge.region), size)
     surface, sigma_m = fit_marks(np.array(gauge.surface.marks))
-    size = reference.shape[1], reference.shape[0]
     return compile_height_map(surface, np.array(gauge.region), size, sigma_m)

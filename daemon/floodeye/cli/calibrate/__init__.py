@@ -1,0 +1,11 @@
+"""`floodeye calibrate`: tie a camera's pixels to the world."""
+
+import typer
+
+from floodeye.cli.calibrate.history import history
+from floodeye.cli.calibrate.lens import lens
+from floodeye.cli.calibrate.pose import pose, pyorc
+
+calibrate = typer.Typer(no_args_is_help=True, help="Tie a camera's pixels to the world.")
+for command in (lens, pose, pyorc, history):
+    calibrate.command()(command)

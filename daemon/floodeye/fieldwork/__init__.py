@@ -1,0 +1,1 @@
+"""Files from the field: surveys, terrain models, control points and calibrations."""
