@@ -14,6 +14,8 @@ _SPLIT_RANGE = (-3.0, -0.7)  # land is below and water above, whatever else is i
 _FAINT = 0.2  # of the land's usual detail
 _ROUGH_AT = 0.8  # of the way from the smooth class to the rough one: ripples lie in between
 _LEAST_GAP = 0.25  # classes closer in roughness are one even surface, split along its noise
+_BROAD_PX = 13
+_STREAKY = 1.2  # root of slope down over slope across; gravel seen at a slant has less
 _SAMPLE = np.s_[::4, ::4]
 
 
@@ -65,6 +67,18 @@ def roughness(mean: Floats) -> Floats:
     detail = np.sqrt(np.maximum(cv2.cornerMinEigenVal(brightness, 3), 0) + _GRAIN)
     logarithm: Floats = np.log(detail / (cv2.blur(brightness, (3, 3)) + _VEIL))
     return logarithm
+
+
+def streakiness(mean: Floats) -> Floats:
+    """From 0 to 1. Ripples seen at a slant run across the picture, even in a rough reflection."""
+    brightness = grey(mean)
+    down, across = (
+        cv2.blur(np.sqrt(np.abs(cv2.Sobel(brightness, -1, *order))), (13, 13)) + 1
+        for order in ((0, 1), (1, 0))
+    )
+    streaks = np.clip((down / across - _STREAKY) / 0.1, 0, 1)
+    # A lone edge, such as the bank's own, is a streak as wide as the window.
+    return cv2.morphologyEx(streaks, cv2.MORPH_OPEN, np.ones((_BROAD_PX,) * 2, np.uint8))
 
 
 def smoothness(rough: Floats) -> Floats:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from floodeye.arrays import Frame, Mask
-from floodeye.vision.cues import Motion, roughness, smoothness
-from floodeye.vision.pictures import fitted, resized
+from floodeye.arrays import Floats, Frame, Mask
+from floodeye.vision.cues import Motion, roughness, smoothness, streakiness
+from floodeye.vision.pictures import blurred, fitted, grey, resized
 from floodeye.vision.refining import refine
+from floodeye.vision.regions import labelled, touching, without_specks
 from floodeye.vision.segmenting import Segmenter
 from floodeye.vision.view import View, watch
 from floodeye.vision.waterline import Grid, NoWaterlineError, Point, Waterline, check_view, outline
@@ -16,6 +17,9 @@ _DECIDING_SIDE_PX = 480
 _SMOOTHNESS_WEIGHT = 0.15  # beside motion, it only settles what motion leaves open
 _LEAST_FLOW = 0.01  # of the picture
 _SLUGGISH, _BRISK = 0.5, 1.5  # moving detail over fixed detail; leaves sway between the two
+_REFLECTED = 0.85  # of the brightness of open water, which mirrors the sky
+_LEAST_STREAKED = 0.35  # of a reflection; a smooth hillside beyond it has less
+_ROOTED = 0.05  # mean anchoring of a region
 _LEAST_LAND = 0.005
 _SEED_REACH = 0.02  # of the longer side
 
@@ -23,6 +27,7 @@ _STILL = "one still shows no movement, so smooth ground can pass for water; a bu
 _CALM = "the water does not move, so it was found by its smoothness alone"
 _PATCHY = "most of the water shows no movement, so blank or wet ground can pass for it"
 _LEAFY = "what moves keeps much of its pattern, so it may be plants in the wind"
+_ONLY_PLANTS = "what moves stays in place, like plants in wind; if it is water, give a point on it"
 _MISSED = "the water point does not look like water, so the nearest water was taken"
 
 
@@ -51,16 +56,20 @@ def _decide(
     rough = resized(roughness(view.mean), shape)
     segmenter, smooth = Segmenter(resized(view.mean, shape), rough, seed), smoothness(rough)
     if view.is_still:
-        region = segmenter.water(smooth, side_waters=False)
+        region = _motionless_water(view, segmenter, smooth)
         return region, (_STILL,) if _reaches(region, seed) else (_STILL, _MISSED)
     motion = Motion(view)
     cue = resized(motion.restlessness(), shape) + _SMOOTHNESS_WEIGHT * smooth
-    region = segmenter.water(cue, side_waters=True)
+    anchored = resized(view.anchored, shape)
+    region = segmenter.moving_water(cue, anchored)
     flows = _flow(motion, region, _SLUGGISH) > _LEAST_FLOW
     if flows and _reaches(region, seed):
-        return region, _doubts_of_flow(motion, region)
+        doubts = _doubts_of_flow(motion, region)
+        if not seed and _LEAFY in doubts and anchored[region].mean() > _ROOTED:
+            raise NoWaterlineError(_ONLY_PLANTS)
+        return region, doubts
     if seed:
-        calm = segmenter.water(smooth, side_waters=False)
+        calm = _motionless_water(view, segmenter, smooth)
         if _reaches(calm, seed):
             return calm, (_CALM,)
     if flows:
@@ -68,6 +77,19 @@ def _decide(
     raise NoWaterlineError(
         "found no moving water beside still ground; if the water is calm, give a point on it"
     )
+
+
+def _motionless_water(view: View, segmenter: Segmenter, smooth: Floats) -> Mask:
+    """What is smooth, and the bank's reflection in it: darker, and drawn out by ripples."""
+    region = segmenter.still_water(smooth)
+    if not region.any():
+        return region
+    light = blurred(resized(grey(view.mean), smooth.shape), 2.0)
+    darker = light < _REFLECTED * np.median(light[region])
+    mirrored = resized(streakiness(view.mean), smooth.shape) * darker
+    added = labelled(segmenter.still_water(smooth + mirrored * (1 - smooth)) & ~region)
+    streaked = np.bincount(added.ravel(), mirrored.ravel() - _LEAST_STREAKED) > 0
+    return without_specks(touching(region | (streaked[added] & (added > 0)), region))
 
 
 def _flow(motion: Motion, region: Mask, times_fixed: float) -> float:

@@ -1,6 +1,7 @@
 """Changes of channel and size that every stage of the waterline needs."""
 
 import cv2
+import numpy as np
 
 from floodeye.arrays import Floats, Frame
 
@@ -25,6 +26,13 @@ def fitted(shape: tuple[int, ...], side_px: int) -> tuple[int, int]:
     """Rows and columns, scaled down if need be until neither is more than `side_px`."""
     scale = min(1, side_px / max(shape[:2]))
     return max(round(shape[0] * scale), 8), max(round(shape[1] * scale), 8)
+
+
+def detail(brightness: Frame) -> Floats:
+    """A band that leaves out the finest grain, which is noise and changes with resampling."""
+    image = blurred(brightness.astype(np.float32), 0.6)
+    band: Floats = image - cv2.blur(image, (5, 5))
+    return band
 
 
 def blurred(image: Floats, sigma_px: float) -> Floats:

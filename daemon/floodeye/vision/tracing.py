@@ -40,5 +40,5 @@ def _crossings(wetness: Floats, pixels: Ints) -> tuple[Floats, Mask]:
 def _runs(flags: Mask) -> list[Ints]:
     """The indices of each unbroken run of true flags, in a ring that has a false one."""
     order = np.roll(np.arange(len(flags)), -int(np.argmin(flags)))
-    pieces = np.split(order, np.flatnonzero(~flags[order]))
-    return [piece[1:] for piece in pieces if len(piece) > 1]
+    changes = np.flatnonzero(np.diff(flags[order], append=False)) + 1
+    return [order[start:end] for start, end in changes.reshape(-1, 2)]

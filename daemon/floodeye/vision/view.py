@@ -9,8 +9,9 @@ import numpy as np
 
 from floodeye.arrays import Floats, Frame
 from floodeye.vision.composite import Averager
-from floodeye.vision.pictures import blurred, coloured, fitted, grey, resized
+from floodeye.vision.pictures import coloured, detail, fitted, grey, resized
 from floodeye.vision.steadying import Steadier
+from floodeye.vision.swaying import anchoring
 
 WORKING_SIDE_PX = 960
 
@@ -20,12 +21,13 @@ class View:
     """At most `WORKING_SIDE_PX` long. Fine detail is split by whether it lasts through the burst.
 
     `fixed` and `moving` are its energy at each pixel, in squared grey levels. In a single still
-    it is all fixed.
+    it is all fixed. `anchored`, from 0 to 1, is whether the pattern stayed near its place.
     """
 
     mean: Floats
     fixed: Floats
     moving: Floats
+    anchored: Floats
     frames: int
 
     @property
@@ -40,7 +42,8 @@ def watch(first: Frame, rest: Iterator[Frame]) -> View:
     for frame in chain([small], (steadier.steadied(_shrunk(later)) for later in rest)):
         pictures.add(frame if small.ndim == frame.ndim else _like(small, frame))
         details.add(grey(frame))
-    return View(coloured(pictures.composite().mean), *details.split(), pictures.frames)
+    anchored = anchoring(grey(small), grey(frame))
+    return View(coloured(pictures.composite().mean), *details.split(), anchored, pictures.frames)
 
 
 class _Details:
@@ -50,11 +53,9 @@ class _Details:
         self._count = 0
 
     def add(self, brightness: Frame) -> None:
-        # A band that leaves out the finest grain, which is noise and changes with resampling.
-        image = blurred(brightness.astype(np.float32), 0.6)
-        detail = image - cv2.blur(image, (5, 5))
-        cv2.accumulate(detail, self._sum)
-        cv2.accumulateSquare(detail, self._squares)
+        band = detail(brightness)
+        cv2.accumulate(band, self._sum)
+        cv2.accumulateSquare(band, self._squares)
         self._count += 1
 
     def split(self) -> tuple[Floats, Floats]:
