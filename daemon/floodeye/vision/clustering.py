@@ -27,7 +27,15 @@ def cluster(features: Sequence[Floats], count: int, samples: int, attempts: int 
     centres: Floats = cv2.kmeans(
         table[chosen], count, labels, _STOP, attempts, cv2.KMEANS_PP_CENTERS
     )[2]
-    closeness = table @ centres.T
-    closeness -= np.sum(centres**2, axis=1) / 2
-    nearest: Ints = closeness.argmax(axis=1).reshape(features[0].shape)
+    return _nearest(table.T, centres).reshape(features[0].shape)
+
+
+def _nearest(features: Floats, centres: Floats) -> Ints:
+    """A centre at a time: one large matrix product would set idle BLAS threads spinning."""
+    nearest = np.zeros(features.shape[1], np.intp)
+    best = np.full(features.shape[1], -np.inf, np.float32)
+    for index, centre in enumerate(centres):
+        closeness = np.einsum("f,fn->n", centre, features) - np.sum(centre**2) / 2
+        np.putmask(nearest, closeness > best, index)
+        np.maximum(best, closeness, out=best)
     return nearest
