@@ -54,6 +54,13 @@ def test_a_cloud_matches_the_render(scene):
     assert errors_m(scene, Terrain(VIEW, cloud(profile, 60_000))).mean() < 0.01  # half a pixel
 
 
+def test_a_wrong_digit_cannot_turn_a_section():
+    points = section(LEVEE)
+    points[2, 0] = 12_345.0
+    with pytest.raises(ConfigError, match=r"check the point \[12345"):
+        extend_section(VIEW, points)
+
+
 def test_a_coarse_grid_of_a_plane_is_exact():
     grid = on_grid([(x, y, y / 2) for x in range(-4, 12, 2) for y in range(-4, 9, 2)])
     heights = height_towards(Terrain(VIEW, grid), (3, 1, 0.5), (2, 4, 2))

@@ -15,7 +15,7 @@ WORST_RMS = 0.008
 LEAST_BLUNDER_PX = 4.0
 FALSE_ALARMS = 0.01
 WORST_FOCAL_SIGMA = 0.15
-_POINTS_FOR_K1 = 8
+_POINTS_FOR_K1 = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def _refuse_poor(fit: Resection, points: ControlPoints) -> None:
         misses = zip(points.names, np.hypot(*fit.residuals_px.T), strict=True)
         raise UsageError(
             f"the best pose misses the points by {fit.rms_px:.1f} px RMS, and no single point "
-            "explains it; check the lens, the picture's size, the units and each point: "
+            "explains it; calibrate the lens, or check the units and each point: "
             + ", ".join(f"{name} ({px:.0f} px)" for name, px in misses)
         )
     if fit.focal_sigma > WORST_FOCAL_SIGMA:

@@ -11,6 +11,7 @@ from floodeye.geometry.pose import Viewpoint
 
 # A section narrower than this, in metres or as a share of its height, is a plumb wall.
 _PLUMB_M, _PLUMB_SHARE = 0.05, 0.1
+LONGEST_M = 5000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,9 @@ def extend_section(
     """`points` (n, 3) in the world. The bank runs square to them unless its bearing is given."""
     if np.ptp(points[:, 2]) == 0:
         raise ConfigError("surface: all its points have the same height; survey up the bank")
+    if np.ptp(points, axis=0).max() > LONGEST_M:
+        stray = points[np.abs(points - np.median(points, axis=0)).max(axis=1).argmax()]
+        raise ConfigError(f"surface: spans over 5 km; check the point {stray.tolist()}")
     local = points - view.pose.position
     across = _across(local, bank_bearing_deg)
     profile = _in_order(np.column_stack([local[:, :2] @ across, local[:, 2]]))
