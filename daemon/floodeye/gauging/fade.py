@@ -9,8 +9,7 @@ of the bank, which share the water's clarity and may each be a little off the su
 import numpy as np
 
 from floodeye.arrays import Floats
-from floodeye.gauging.line import Line
-from floodeye.gauging.profiles import normalised
+from floodeye.gauging.line import Line, line_from_evidence
 from floodeye.gauging.reference import Reference
 from floodeye.gauging.view import FAINT, View
 
@@ -24,7 +23,6 @@ UNEVENNESS_RUNGS = (0.3, 1.5, 3.0)
 SAMPLE_PX = 4  # pixels along a rung that make one independent sample
 MISFIT = 0.15  # of the dry contrast, from light that differs from the reference's
 LEAST_SIGNAL = 3.5
-BIAS_RUNGS = 0.6
 GAMMA = 1.5
 
 
@@ -44,12 +42,9 @@ def line_at_fade(view: View, reference: Reference, near: int, hints: Floats) -> 
     shapes = _shapes(rungs, knees, darkening - darkening[:4].mean())
     fits = _log_likelihood(shapes, contrast, variance + (MISFIT * dry) ** 2)
     evidence = _shared_knee(fits, knees) + np.interp(knees, np.arange(len(hints)), hints)
-    chance = np.exp(normalised(evidence))
-    knee = float(chance @ knees)
-    sigma = np.sqrt(chance @ (knees - knee) ** 2 + BIAS_RUNGS**2)
     columns = view.starts[strips] + np.add.reduceat(view.widths, strips) / 2
     points = np.column_stack([columns, knees[fits.max(axis=0).argmax(axis=0)]])
-    return Line(knee, float(sigma), points[np.median(variance, axis=0) < dry**2])
+    return line_from_evidence(knees, evidence, points[np.median(variance, axis=0) < dry**2])
 
 
 def _contrast(

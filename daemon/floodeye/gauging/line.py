@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from floodeye.arrays import Floats
-from floodeye.gauging.profiles import step
+from floodeye.gauging.profiles import normalised, step
 from floodeye.gauging.view import View
 
 REACH_RUNGS = 3
 # The meniscus, the lens and the camera's sharpening all move an edge, and no scatter shows it.
-EDGE_BIAS_RUNGS = 0.8
+BIAS_RUNGS = 0.8
 LEVEL_SLOPE = 0.03
 LEVEL_RUNGS = 4.0
 
@@ -32,8 +32,25 @@ def line_at_edge(view: View, near: int) -> Line:
     boundary = float(np.median(points[:, 1]))
     scatter = 1.5 * np.median(np.abs(points[:, 1] - boundary))
     # Neighbouring strips share their waves and stones, so only about a third are independent.
-    sigma = np.hypot(EDGE_BIAS_RUNGS, scatter / np.sqrt(max(1, len(points) / 3)))
+    sigma = np.hypot(BIAS_RUNGS, scatter / np.sqrt(max(1, len(points) / 3)))
     return Line(boundary, float(sigma), points)
+
+
+def line_from_evidence(boundaries: Floats, evidence: Floats, points: Floats) -> Line:
+    """The mean and spread of log odds over some boundaries."""
+    chance = np.exp(normalised(evidence))
+    mean = float(chance @ boundaries)
+    return Line(mean, float(np.sqrt(chance @ (boundaries - mean) ** 2 + BIAS_RUNGS**2)), points)
+
+
+def merged(first: Line, second: Line) -> Line:
+    """The weighted mean of two findings, less sure where they disagree."""
+    share = second.sigma**2 / (first.sigma**2 + second.sigma**2)
+    gap = second.boundary - first.boundary
+    sigma = max(
+        BIAS_RUNGS, np.sqrt(share * first.sigma**2), np.sqrt(share * (1 - share)) * abs(gap)
+    )
+    return Line(second.boundary - share * gap, float(sigma), first.points)
 
 
 def slopes(view: View, near: int) -> bool:

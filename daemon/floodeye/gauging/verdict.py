@@ -4,14 +4,14 @@ import numpy as np
 
 from floodeye.arrays import Floats
 from floodeye.gauging.cover import MOVING
-from floodeye.gauging.doubts import CLEAR_EDGE, borne_out, has_rival
+from floodeye.gauging.corroboration import borne_out, has_rival, water_above
 from floodeye.gauging.estimate import Estimate
 from floodeye.gauging.evidence import Evidence, weigh
-from floodeye.gauging.fade import line_at_fade
 from floodeye.gauging.line import Line, line_at_edge, slopes
 from floodeye.gauging.pattern import IN_VIEW
 from floodeye.gauging.profiles import running_mean
 from floodeye.gauging.reference import Reference
+from floodeye.gauging.rough import line_on_rough_ground
 from floodeye.gauging.texture import motion
 from floodeye.gauging.view import View
 from floodeye.geometry.rungs import Rungs
@@ -20,7 +20,7 @@ from floodeye.readings import Range
 NEAR_RUNGS = 5
 # The share of the probability about the chosen line for a good reading, and for any at all.
 SURE, LIKELY = 0.9, 0.55
-EDGE_HINT = 0.4
+FADE_TAIL = 7  # rungs of clear shallows, over which the pattern's end is uncertain
 VAGUE_RUNGS = 3.0
 
 
@@ -33,12 +33,13 @@ def judge(view: View, reference: Reference, rungs: Rungs, survey_sigma_m: float)
         # A step this close to the foot has too little below it to show that it is water.
         sure = _dry(evidence, view) and near >= view.rungs - 1
         return bound("below", sure, rungs, survey_sigma_m)
-    fade = line_at_fade(view, reference, near, _hints(evidence, near))
-    line = fade or line_at_edge(view, near)
-    sureness = _sureness(evidence.chance, near, round(line.boundary))
-    clear = (fade or borne_out(view, evidence, near)) and line.sigma < VAGUE_RUNGS
+    rough = line_on_rough_ground(view, reference, evidence, near)
+    line = rough or line_at_edge(view, near)
+    sureness = _sureness(evidence.chance, near + (FADE_TAIL if rough else 0), round(line.boundary))
+    clear = (rough or borne_out(view, evidence, near)) and line.sigma < VAGUE_RUNGS
+    contested = has_rival(evidence, near) or water_above(evidence, round(line.boundary))
     doubts = {
-        "no_clear_line": not clear or sureness < SURE or has_rival(evidence, near),
+        "no_clear_line": not clear or sureness < SURE or contested,
         "not_level": slopes(view, near),
     }
     reasons = tuple(reason for reason, holds in doubts.items() if holds)
@@ -47,19 +48,9 @@ def judge(view: View, reference: Reference, rungs: Rungs, survey_sigma_m: float)
     rung = line.boundary - 0.5
     sigma = max(line.sigma, _spread(evidence.chance, line.boundary) if reasons else 0)
     sigma_m = float(np.hypot(sigma * rungs.m_per_rung(rung), survey_sigma_m))
-    ground_seen = bool(fade or evidence.match.likeness(15)[: near - 1].max() > IN_VIEW)
+    ground_seen = bool(rough or evidence.match.likeness(15)[: near - 1].max() > IN_VIEW)
     found_px = _pixels(line, rungs)
     return Estimate(rungs.level_at(rung), sigma_m, "within", reasons, found_px, ground_seen)
-
-
-def _hints(evidence: Evidence, near: int) -> Floats:
-    """Where the other cues would have the knee of a fade."""
-    cues = evidence.cues
-    hints = EDGE_HINT * cues["edge"] + 0.3 * cues["mirror"] + cues["motion"]
-    if evidence.edges.strength[near] >= 2 * CLEAR_EDGE:
-        # Pattern that ends at a step did not fade under water: a wet wall had dimmed it.
-        hints[: max(0, near - NEAR_RUNGS)] = -1000
-    return hints
 
 
 def _likeliest(chance: Floats) -> int:

@@ -25,6 +25,7 @@ class View:
 
     def __init__(self, composite: Composite, seen: Mask) -> None:
         self.rungs, columns = seen.shape
+        self.frames = composite.frames
         strips = int(np.clip(columns // STRIP_PX, min(3, columns), 16))
         self.starts = np.linspace(0, columns, strips + 1).astype(int)[:-1]
         self.widths = np.diff([*self.starts, columns])

@@ -13,7 +13,7 @@ STRONG_EDGE = 0.6
 SIDE_RUNGS = 10
 # As a logarithm, the change in detail or motion across a waterline.
 CHANGE = 0.35
-RIVAL_ODDS = 1.5
+RIVAL_ODDS = 3.5
 
 
 def borne_out(view: View, evidence: Evidence, near: int) -> bool:
@@ -22,8 +22,6 @@ def borne_out(view: View, evidence: Evidence, near: int) -> bool:
         return False
     above = slice(max(0, near - SIDE_RUNGS), near)
     likeness, moving = evidence.match.likeness(1), motion(view)
-    if evidence.cover[above].mean() > 0.5:
-        return False  # water on both sides: the far end of a reflection
     if moving is not None and step(moving, SIDE_RUNGS)[near] > CHANGE:
         return True
     if likeness[above].mean() > IN_VIEW and step(likeness, SIDE_RUNGS)[near] < -IN_VIEW / 2:
@@ -33,6 +31,11 @@ def borne_out(view: View, evidence: Evidence, near: int) -> bool:
     # A still mirror has detail too, so its fall is enough only on ground that is recognised.
     recognised = evidence.match.likeness(2 * SIDE_RUNGS)[:near].max() > IN_VIEW
     return bool(recognised and step(detail(view), SIDE_RUNGS)[near] < -CHANGE)
+
+
+def water_above(evidence: Evidence, boundary: int) -> bool:
+    """A line with water on both sides is the far end of a reflection."""
+    return bool(evidence.cover[max(0, boundary - 2 * SIDE_RUNGS) : max(1, boundary)].mean() > 0.5)
 
 
 def has_rival(evidence: Evidence, near: int) -> bool:
