@@ -16,14 +16,13 @@ if TYPE_CHECKING:
 
 def check(config: ConfigOption) -> None:
     """Validate a station file, touching no camera or broker."""
-    from floodeye.config.advice import alarm_advice, daemon_advice
+    from floodeye.config.advice import daemon_advice, range_advice
     from floodeye.config.load import load_config
 
     station = load_config(config)
     gauges = _compile(station, config)
     warnings = list(daemon_advice(station))
-    for alarm in station.alarms:
-        warnings += alarm_advice(alarm, gauges[alarm.gauge].low_m, gauges[alarm.gauge].high_m)
+    warnings += range_advice(station, {name: (g.low_m, g.high_m) for name, g in gauges.items()})
     for name, seen in gauges.items():
         print(
             f"gauge {name}: sees {seen.low_m:.3f} to {seen.high_m:.3f} m, "

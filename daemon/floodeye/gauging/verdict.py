@@ -3,8 +3,8 @@
 import numpy as np
 
 from floodeye.arrays import Floats
-from floodeye.gauging.cover import MOVING
 from floodeye.gauging.corroboration import borne_out, has_rival, water_above
+from floodeye.gauging.cover import MOVING
 from floodeye.gauging.estimate import Estimate
 from floodeye.gauging.evidence import Evidence, weigh
 from floodeye.gauging.line import Line, line_at_edge, slopes

@@ -11,7 +11,7 @@ from floodeye.errors import CaptureError, ConfigError, UsageError
 from floodeye.fieldwork.calibrations import lens_of, read_calibration
 from floodeye.fieldwork.surfaces import surveyed_height_map
 from floodeye.gauging.gauge import Gauge
-from floodeye.geometry.height_map import HeightMap, compile_height_map
+from floodeye.geometry.height_map import HeightMap, compile_height_map, with_surroundings
 from floodeye.geometry.marks import fit_marks
 
 
@@ -56,5 +56,7 @@ def _height_map(
 ) -> HeightMap:
     if not isinstance(gauge.surface, gauges.MarksSurface):
         return surveyed_height_map(gauge.surface, calibration, np.array(gauge.region), size)
-    surface, sigma_m = fit_marks(np.array(gauge.surface.marks))
-    return compile_height_map(surface, np.array(gauge.region), size, sigma_m)
+    marks, region = np.array(gauge.surface.marks), np.array(gauge.region)
+    surface, sigma_m = fit_marks(marks)
+    height_map = compile_height_map(surface, region, size, sigma_m)
+    return with_surroundings(height_map, surface, np.vstack([region, marks[:, :2]]), size)
