@@ -1,14 +1,17 @@
 """Find which way a bank rises, and where the waterline lies on it in each past burst."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from floodeye.arrays import Floats
-from floodeye.errors import ConfigError
+from floodeye.arrays import Floats, Frame
+from floodeye.errors import CaptureError, ConfigError
 from floodeye.gauging.estimate import Estimate
+from floodeye.geometry.history_directions import likely_directions
 from floodeye.geometry.history_ruler import Ruler
 from floodeye.geometry.history_scale import (
     LEAST_SPAN_PX,
@@ -21,8 +24,8 @@ from floodeye.measuring.history_samples import Sample, levels_of, spread
 from floodeye.measuring.history_site import Unsurveyed
 
 SEARCH_SAMPLES = 14
-COARSE_DEG, FINE_DEG = np.arange(0, 360, 15), np.arange(-9, 10, 3)
-ALIGNMENTS = 2
+DIRECTIONS, NUDGES_DEG = 4, np.array([0, -1.5, 1.5, -3, 3])
+ALIGNMENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,25 @@ class Lines:
 
 
 def find_lines(site: Unsurveyed, samples: Sequence[Sample]) -> Lines:
-    """The bank may rise in any direction, so each is tried on a few samples first."""
+    """The bank may rise in any direction, so the likely ones are tried on a few samples first."""
     few = spread(samples, SEARCH_SAMPLES)
-    best = _best(site, few, COARSE_DEG)
-    best = _best(site, few, best.ruler.angle_deg + FINE_DEG)
+    angles_deg = likely_directions(_pictures(few), site.region, site.reference.shape, DIRECTIONS)
+    best = _best(site, few, angles_deg)
+    best = _best(site, few, best.ruler.angle_deg + NUDGES_DEG)
     for _ in range(ALIGNMENTS):
-        best = _trace(site, few, [best.aligned()])[0]
-    return _trace(site, samples, [best.aligned()])[0]
+        aligned = _trace(site, few, [best.aligned()])[0]
+        if aligned.merit <= best.merit:
+            break  # on a rough bank the lines' own slopes are a poor guide
+        best = aligned
+    if len(few) == len(samples):
+        return best
+    return _trace(site, samples, [best.ruler])[0]
+
+
+def _pictures(samples: Sequence[Sample]) -> Iterator[Frame]:
+    for sample in samples:
+        with suppress(CaptureError):  # the meter will report it
+            yield from islice(sample.files.burst().frames(), 1)
 
 
 def _best(site: Unsurveyed, samples: Sequence[Sample], angles_deg: Floats) -> Lines:

@@ -38,14 +38,14 @@ class Unsurveyed:
     def check(self, marks: Floats) -> None:
         """Raises ConfigError where these marks make no gauge of the region."""
         config = self.config.model_copy(update={"gauges": (self._with(marks, 0, False),)})
-        compile_gauges(config, self._camera, self._reference)
+        compile_gauges(config, self._camera, self.reference)
 
     @property
     def _camera(self) -> Camera:
         return next(camera for camera in self.config.cameras if camera.id == self.gauge.camera)
 
     @cached_property
-    def _reference(self) -> Frame:
+    def reference(self) -> Frame:
         return read_reference(self._camera)
 
     def _with(self, marks: Floats, number: int, in_metres: bool) -> Gauge:

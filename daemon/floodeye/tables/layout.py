@@ -98,7 +98,8 @@ def _unique(path: Path, layout: Layout, columns: Sequence[Column]) -> Layout:
 
 def _without_header(path: Path, head: str, unnamed: Sequence[Sequence[str]]) -> Layout | None:
     orders = {len(order): order for order in unnamed}
-    for separator, lines in _heads(path, head).items():
+    heads = sorted(_heads(path, head).items(), key=lambda each: -_numeric_share(each[1]))
+    for separator, lines in heads:
         rows = [line for line in lines if len(line.cells) > 1 and any(map(is_numeric, line.cells))]
         if not rows or len(rows) < len(lines) / 2:
             continue
@@ -112,6 +113,12 @@ def _without_header(path: Path, head: str, unnamed: Sequence[Sequence[str]]) -> 
             places = {name: index for index, name in enumerate(order)}
             return Layout(separator, first.number - 1, headings, places, has_header=False)
     return None
+
+
+def _numeric_share(lines: list[Line]) -> float:
+    """Rounded, since the usual order of the separators is the better guide in a near tie."""
+    cells = [cell for line in lines if len(line.cells) > 1 for cell in line.cells if cell]
+    return round(sum(map(is_numeric, cells)) / max(1, len(cells)), 1)
 
 
 def _width(line: Line) -> int:

@@ -1,6 +1,7 @@
 """A record of water levels, by time or by the name of the picture that shows each."""
 
 import logging
+import unicodedata
 from bisect import bisect_left
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
@@ -74,7 +75,8 @@ class LevelSeries:
 
 
 def file_key(name: str) -> str:
-    return name.replace("\\", "/").removeprefix("./").casefold()
+    plain = unicodedata.normalize("NFKC", name)  # macOS stores accents apart from their letters
+    return plain.replace("\\", "/").removeprefix("./").casefold()
 
 
 def read_levels(

@@ -72,6 +72,8 @@ def _bursts(site: "Unsurveyed", roots: list[Path]) -> "list[FileBurst]":
 def _describe(fit: "HistoryFit") -> Iterator[str]:
     side = _SIDES[round(fit.uphill_deg / 45) % len(_SIDES)]
     yield f"The levels explain {fit.lines_used} of the {fit.lines_seen} waterlines found."
+    if fit.lines_used < 0.9 * fit.lines_seen:
+        yield "Many do not fit: if the bank is not one plane, draw the region on a part that is."
     yield f"Uphill is towards the picture's {side}, at {1000 * fit.m_per_px:.1f} mm a pixel."
     yield "Fitted from {:.3f} to {:.3f} m.".format(*fit.covered_m)
     yield "The region shows {:.3f} to {:.3f} m; the rest of that is extrapolated.".format(
