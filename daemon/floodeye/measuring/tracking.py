@@ -5,6 +5,7 @@ import numpy as np
 
 from floodeye.arrays import Floats, Frame
 from floodeye.gauging.gauge import Gauge
+from floodeye.vision.pictures import grey
 from floodeye.vision.placement import nearest_affine, placed
 
 _CLOSE_ENOUGH_PX = 0.15
@@ -15,8 +16,9 @@ _OUTSIDE_PX = 2.0
 class Track:
     """Every `placement` is (3, 3), and takes pixels of the reference to pixels of the frame."""
 
-    def __init__(self, gauge: Gauge) -> None:
+    def __init__(self, gauge: Gauge, reference: Frame) -> None:
         self.gauge = gauge
+        self.reference = shades(gauge.straighten(reference, np.eye(2, 3)))
         pixels = gauge.rungs.pixels[gauge.rungs.seen].astype(float)
         self._points = pixels[:: max(1, len(pixels) // 300)]
         self._corner = np.floor(pixels.min(axis=0)) - _RIM_PX
@@ -41,7 +43,14 @@ class Track:
     def rungs_in_frame(self, placement: Floats, shape: tuple[int, ...]) -> Floats:
         """For each rung, the share of it that the frame still shows."""
         rungs = self.gauge.rungs
+        box = placed(placement, self._corner + self._size * np.indices((2, 2)).reshape(2, 4).T)
+        if (box >= 0).all() and (box < shape[1::-1]).all():
+            return np.ones(len(rungs.seen))
         pixels = placed(placement, rungs.pixels.reshape(-1, 2)).reshape(rungs.pixels.shape)
         last = np.array(shape[1::-1]) - 1
         inside = ((pixels > -_OUTSIDE_PX) & (pixels < last + _OUTSIDE_PX)).all(axis=2)
         return np.asarray((inside & rungs.seen).sum(axis=1) / np.maximum(rungs.seen.sum(axis=1), 1))
+
+
+def shades(region: Frame) -> Floats:
+    return grey(region).astype(np.float32)

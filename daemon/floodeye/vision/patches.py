@@ -4,6 +4,8 @@ Patches are compared by the direction of their edges, with the sign dropped: lea
 than a wall by day are brighter than it under infrared.
 """
 
+from itertools import pairwise
+
 import cv2
 import numpy as np
 
@@ -33,8 +35,8 @@ def spread_centres(image: Frame, cells: int, edge_px: int) -> Floats:
     side = max(6.0, np.sqrt(inner.size / cells))
     ys, xs = (np.linspace(0, n, round(n / side) + 1).astype(int) for n in inner.shape)
     centres = []
-    for top, bottom in zip(ys, ys[1:], strict=False):
-        for left, right in zip(xs, xs[1:], strict=False):
+    for top, bottom in pairwise(ys):
+        for left, right in pairwise(xs):
             # Kept off the cell's border, lest neighbours choose the same corner.
             inset = int(side / 4)
             cell = inner[top + inset : bottom - inset, left + inset : right - inset]

@@ -34,13 +34,15 @@ class Registration:
     """Without `found`, too little ground matched, and `placement` is the identity.
 
     The rest has one entry a patch: its centre in the reference, whether it shows the same ground,
-    whether it may be burnt-in text, and its pixels then and now.
+    whether it lies where cameras write, whether it looks like text too,
+    and its pixels then and now.
     """
 
     placement: Floats
     found: bool
     centres: Floats
     matched: Mask
+    margin: Mask
     text: Mask
     then: Frame
     now: Frame
@@ -66,7 +68,8 @@ class Registrar:
         self._then = self._cut(self._reference, np.eye(3))
         inset = _REACH_PX + _RIM_PX
         self._templates = self._edges(self._then)[:, inset:-inset, inset:-inset].copy()
-        self._text = _like_text(self._then) & patches.in_margin(self._centres, self._shape[0])
+        self._margin = patches.in_margin(self._centres, self._shape[0])
+        self._text = _like_text(self._then) & self._margin
         # Water, and so any reflection, is likelier low in the picture.
         self._worth = 1.25 - 0.75 * self._centres[:, 1] / self._shape[0]
 
@@ -84,6 +87,7 @@ class Registrar:
             best is not None,
             placed(enlarge, self._centres),
             trial.likeness > 0,
+            self._margin,
             self._text,
             self._then,
             self._cut(picture, trial.placement),

@@ -5,6 +5,7 @@ places, only add to the motion that the rest of the ground agrees on.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -23,6 +24,7 @@ _MATCHES_A_PATCH = 3
 _AGREEMENT_PX = 2.5
 _FEWEST_VOTES = 3
 _GUESSES = 3
+_RIVAL_SHARE = 0.15  # of the best guess's votes; ground above a wide reflection has more
 
 
 class Search:
@@ -40,21 +42,45 @@ class Search:
         """Placements good to a few pixels, the best supported first."""
         if len(self._centres) < _FEWEST_VOTES:
             return
-        before, after, votes = self._matches(resized(picture, self._shape))
+        field = patches.directions(resized(picture, self._shape), 0.7)
+        for guess in (*self._near(field), *self._far(field)):
+            yield np.linalg.inv(self._shrink) @ guess @ self._shrink
+
+    def _far(self, field: Floats) -> Iterator[Floats]:
+        """The shift of the whole picture, where that is beyond the patches' reach.
+
+        Without it, a repeated pattern within reach would have no rival.
+        """
+        then, now = cv2.pyrDown(self._field), cv2.pyrDown(field)
+        rows, columns = (length // 2 for length in then.shape[:2])
+        padded = np.pad(now - now.mean(axis=(0, 1)), ((rows, rows), (columns, columns), (0, 0)))
+        surface = cv2.matchTemplate(padded, then - then.mean(axis=(0, 1)), cv2.TM_CCORR)
+        x, y = cv2.minMaxLoc(surface)[3]
+        right, down = 2 * (x - columns), 2 * (y - rows)
+        if max(abs(right), abs(down)) >= _REACH_PX - 2:
+            shift = np.array([[1.0, 0, right], [0, 1, down], [0, 0, 1]])
+            flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+            back = cv2.warpAffine(field, shift[:2], self._shape[::-1], flags=flags)
+            yield from (shift @ guess for guess in islice(self._near(back), 1))
+
+    def _near(self, field: Floats) -> Iterator[Floats]:
+        before, after, votes = self._matches(field)
+        most = 0.0
         for _ in range(_GUESSES):
             start = self._most_voted(before, after, votes)
             weights = np.column_stack([votes, votes]) * 8
             guess = fit_robustly(before, after, weights, start, self._shape, (4, 3, 2, 1.5))
             agree = np.linalg.norm(placed(guess, before) - after, axis=1) < _AGREEMENT_PX
-            if agree.sum() < _FEWEST_VOTES:
+            most = max(most, votes[agree].sum())
+            if agree.sum() < _FEWEST_VOTES or votes[agree].sum() < _RIVAL_SHARE * most:
                 return
-            yield np.linalg.inv(self._shrink) @ guess @ self._shrink
+            yield guess
             before, after, votes = before[~agree], after[~agree], votes[~agree]
 
-    def _matches(self, small: Frame) -> tuple[Floats, Floats, Floats]:
+    def _matches(self, field: Floats) -> tuple[Floats, Floats, Floats]:
         pad, half = _REACH_PX + _PATCH_PX // 2, _PATCH_PX // 2
         # Mirrored, a border would match where the ground does not; blank, it divides by nought.
-        field = np.pad(patches.directions(small, 0.7), ((pad, pad), (pad, pad), (0, 0)), "wrap")
+        field = np.pad(field, ((pad, pad), (pad, pad), (0, 0)), "wrap")
         found: list[tuple[float, ...]] = []
         for x, y in self._centres.astype(int).tolist():
             template = self._field[y - half : y + half + 1, x - half : x + half + 1]
