@@ -41,7 +41,7 @@ def assert_blind(reading, reason):
     [
         *SEVERE,
         ("blocked", degrade.covered(GAUGE_BOX, 120)),
-        ("camera_moved", degrade.moved(0, 400)),
+        ("camera_moved", degrade.moved(330, 0)),
         ("resolution_changed", lambda frame: frame[:360]),
     ],
 )
@@ -55,9 +55,10 @@ def test_a_spoilt_real_burst_is_blind_and_says_why(name, index, reason, change):
     assert_blind(real_site(name).read(index, change), reason)
 
 
-@pytest.mark.parametrize("box", [(470, 70, 605, 600), (470, 190, 605, 600)])
-def test_a_leaf_over_a_real_gauge_is_neither_a_flood_nor_a_line(box):
-    assert_blind(real_site("marsh").read(26, degrade.covered(box, 90)), "blocked")
+@pytest.mark.parametrize("box", [(475, 75, 600, 615), (470, 190, 605, 600)])
+@pytest.mark.parametrize("shade", [10, 90])
+def test_a_leaf_over_a_real_gauge_is_neither_a_flood_nor_a_line(box, shade):
+    assert_blind(real_site("marsh").read(26, degrade.covered(box, shade)), "blocked")
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ class Doubt:
         if (self.fault and self.fault.severe) or (self.fault and estimate.range == "below"):
             return Estimate.blind(self.fault.reason)
         rung = round(self.rungs.rung_at(estimate.level_m))
-        if not self.registration.found and self.signs.likeness(slice(rung)) < _IN_VIEW:
+        if not (self.registration.found or self.signs.likeness(slice(rung)) > _IN_VIEW):
             return Estimate.blind("camera_moved")
         if estimate.range == "below":
             return self._below(estimate)
@@ -89,6 +89,8 @@ class Doubt:
         return self.signs.light(over) < 0.3 * self.signs.light(under) and self.signs.flat(over)
 
     def _below(self, estimate: Estimate) -> Estimate:
+        if self.signs.wiped():
+            return Estimate.blind("blocked")
         if self.signs.burnt_out(slice(-2 * _NEAR_RUNGS, None)) > _GLARE_SHARE:
             return Estimate.blind("glare")
         return doubted(estimate, *self._picture_reasons())
@@ -116,7 +118,7 @@ class Doubt:
         rung = (
             len(self.framed) if estimate.level_m is None else self.rungs.rung_at(estimate.level_m)
         )
-        if self.fault or rung < 2 * _NEAR_RUNGS or not self._flanks.gone():
+        if self.fault or estimate.ground_seen or rung < 2 * _NEAR_RUNGS or not self._flanks.gone():
             return False
         signs, over = self.signs, slice(round(rung))
         glare_or_snow = signs.light(_WHOLE) > _SNOW_LEVEL or signs.burnt_out(_WHOLE) > 0.1

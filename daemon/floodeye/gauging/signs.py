@@ -13,6 +13,7 @@ from floodeye.vision.composite import exposure_gain
 from floodeye.vision.pictures import blurred
 
 BURNT_OUT = 250
+_MARKED = 1.0
 # Ripples lie between these scales: sensor noise is finer, and fog or a shadow coarser.
 _NOISE_PX, _SHADE_PX = 1.3, 4.0
 # Noise leaks into that band: this much from compression, and this share of the finer noise.
@@ -47,6 +48,12 @@ class Signs:
 
     def flat(self, rungs: slice) -> bool:
         return self._structure(self.first, rungs) < 0.5 and not self.moves(rungs)
+
+    def wiped(self) -> bool:
+        """Whether the region is blank, and has lost marks that the reference showed."""
+        whole = slice(None)
+        marked = self._of(self._bands[1], whole).std() > _MARKED
+        return bool(marked and self.flat(whole) and self.likeness(whole) < 0.3)
 
     def likeness(self, rungs: slice) -> float:
         """Correlation with the reference, of a pattern coarse enough to outlast some blur."""

@@ -36,6 +36,7 @@ class Pass:
         self._averagers = {name: Averager() for name in tracks}
         self._first_regions: dict[str, Frame] = {}
         self._last_regions: dict[str, Frame] = {}
+        self._scaled_first: Frame | None = None
         self._changed = False
 
     def take(self, burst: Burst) -> None:
@@ -48,7 +49,7 @@ class Pass:
         self._registration = self._registrar.register(self._registrar.reduced(scaled))
         placement, steadier = self._registration.placement, Steadier(scaled)
         self._add(scaled, placement)
-        self._first_regions = self._last_regions
+        self._scaled_first, self._first_regions = scaled, self._last_regions
         for frame in frames:
             if frame.shape[:2] != first.shape[:2]:
                 raise CaptureError(f"{burst.source}: frames differ in size", "resolution_changed")
@@ -103,6 +104,10 @@ class Pass:
         doubt = Doubt(rungs, signs, registration, clarity, framed)
         if doubt.fault and doubt.fault.reason == "fog" and not doubt.fault.severe:
             composite = unveiled(composite, clarity)
-        estimate = doubt.review(track.gauge.read(composite))
+        estimate = track.gauge.read(composite)
+        if self._scaled_first is not None:
+            placement = track.affine(registration.placement)
+            estimate = track.gauge.look_around(estimate, self._scaled_first, placement)
+        estimate = doubt.review(estimate)
         frozen = repeated and self.frames >= _FROZEN_FRAMES
         return doubted(estimate, "frozen") if frozen else estimate
