@@ -43,3 +43,11 @@ def test_the_faults_of_all_cameras_come_together(tmp_path):
     assert "gauges[creek].region: " in done.stderr
     assert "cameras[roof].reference: " in done.stderr
     assert 'cameras[roof].source: unknown simulation; did you mean "sim:flood"?' in done.stderr
+
+
+def test_an_alarm_may_watch_a_combined_gauge(tmp_path):
+    first = STATION[STATION.index("[[gauges]]") : STATION.index("[schedule]")]
+    combined = '[[combined]]\nid = "river"\ngauges = ["creek", "twin"]\n'
+    text = STATION.replace('gauge = "creek"', 'gauge = "river"')
+    done = check(tmp_path, text + first.replace("creek", "twin") + combined)
+    assert (done.returncode, done.stderr) == (0, "")

@@ -47,7 +47,8 @@ def match_pattern(view: View, reference: Reference) -> Match:
             *(view.along_power, view.down_power, then.along_power, reference.down_power),
         )
     )
-    power_now, power_then = along_now + down_now, along_then + down_then
+    # A running sum's rounding can leave a flat picture with a power just under zero.
+    power_now, power_then = np.abs(along_now + down_now), np.abs(along_then + down_then)
     correlation = np.where(
         down_now > 4 * (down_then + along_now),  # a new level edge would drown out the pattern
         _correlation(along, along_now, along_then),

@@ -46,7 +46,7 @@ class Scene:
         self, level_m: float, count: int = 8, conditions: Conditions = DAY, start_s: float = 0.0
     ) -> Iterator[Frame]:
         """A burst. Another `start_s` or level gives other noise; waves follow the time."""
-        river = River(self._dry_view(conditions), level_m)
+        river = River(self._dry_view(conditions), float(level_m))
         for index in range(count):
             time_s = start_s + index * FRAME_INTERVAL_S
             rng = np.random.default_rng([self.seed, abs(hash((time_s, level_m)))])
