@@ -71,5 +71,5 @@ def test_a_blank_board_wholly_dry_or_drowned_gives_a_bound(tmp_path, top, foot, 
     marks = load_config(real_data("marsh/station.toml")).gauges[0].surface.marks
     region = [[490, top], [585, top], [585, foot], [490, foot]]
     meter = meter_for(tmp_path, next(site.bursts[29].frames()), region, marks)
-    for index in (0, 5, 12, 18, 23):
+    for index in (2, 6, 11, 18, 24):
         assert observe(meter, site.bursts[index].frames()).reading.range == side, index

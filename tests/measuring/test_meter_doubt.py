@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -128,3 +130,10 @@ def test_a_ticking_clock_does_not_hide_a_frozen_picture(meter, frames):
     ]
     assert [reading.quality for reading in readings[1:3]] == ["suspect", "blind"]
     assert readings[2].level_m is None
+
+
+def test_a_rise_in_an_otherwise_unchanged_picture_is_not_frozen(meter, frames):
+    watch, seen = FreezeWatch(), observe(meter, frames[:1])
+    for rise_m in (0, 0.2, 0.4):
+        reading = replace(seen.reading, level_m=seen.reading.level_m + rise_m)
+        assert watch.check("eye", seen.fingerprint, reading) == reading

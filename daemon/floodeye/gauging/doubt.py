@@ -109,6 +109,8 @@ class Doubt:
             return Estimate.blind(self.fault.reason)
         if not found:
             return Estimate.blind("blocked" if signs.flat(_WHOLE) else "camera_moved")
+        if estimate.ground_seen:  # the waterline itself was found, higher up the wall
+            return estimate
         if self._flanks.stand_below(len(self.framed) / 10, 0.3) or signs.likeness(top) > _IN_VIEW:
             return Estimate.blind("blocked" if signs.likeness(top) < _IN_VIEW else "blur")
         return estimate

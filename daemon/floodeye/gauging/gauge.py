@@ -1,5 +1,6 @@
 """A gauge: a height map, and the way from a burst's frames to a level on it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import cv2
@@ -55,7 +56,8 @@ class Gauge:
             return estimate
         sigma_m = self.height_map.survey_sigma_m
         if wider.level_m >= self.high_m and (wider.range == "within" or estimate.reasons):
-            return bound("above", not wider.reasons, self.rungs, sigma_m)
+            drowned = bound("above", not wider.reasons, self.rungs, sigma_m)
+            return replace(drowned, ground_seen=wider.ground_seen)
         if wider.level_m <= self.low_m and estimate.reasons:
             return bound("below", not wider.reasons, self.rungs, sigma_m)
         return estimate

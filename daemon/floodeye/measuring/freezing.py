@@ -34,11 +34,18 @@ def same_picture(one: Fingerprint, other: Fingerprint) -> bool:
     return len(same) >= _FEWEST_TILES and sum(same) >= _FROZEN_SHARE * len(same)
 
 
+def _has_moved(before: Reading, now: Reading) -> bool:
+    """A camera that removes its noise repeats all that is still. It must not hide a rise."""
+    if before.level_m is None or now.level_m is None:
+        return False
+    return abs(now.level_m - before.level_m) > min(before.sigma_m or 0, now.sigma_m or 0)
+
+
 class FreezeWatch:
     """Give it every reading, in time order. It remembers one picture a gauge."""
 
     def __init__(self) -> None:
-        self._last: dict[tuple[str, str], tuple[Fingerprint, int]] = {}
+        self._last: dict[tuple[str, str], tuple[Fingerprint, Reading, int]] = {}
 
     def check(self, camera_id: str, fingerprint: Fingerprint, reading: Reading) -> Reading:
         """The reading: suspect if its picture came once before, and blind from then on.
@@ -47,9 +54,11 @@ class FreezeWatch:
         """
         if not fingerprint:
             return reading
-        last, repeats = self._last.get((camera_id, reading.gauge), ((), 0))
-        repeats = repeats + 1 if same_picture(last, fingerprint) else 0
-        self._last[camera_id, reading.gauge] = fingerprint, repeats
+        key = camera_id, reading.gauge
+        picture, before, repeats = self._last.get(key, ((), reading, 0))
+        repeated = same_picture(picture, fingerprint) and not _has_moved(before, reading)
+        repeats = repeats + 1 if repeated else 0
+        self._last[key] = fingerprint, before if repeated else reading, repeats
         if not repeats:
             return reading
         reading = replace(reading, reasons=tuple(dict.fromkeys((*reading.reasons, "frozen"))))

@@ -43,13 +43,14 @@ def spread_centres(image: Frame, cells: int, edge_px: int) -> Floats:
             _, best, _, (x, y) = cv2.minMaxLoc(cell)
             if best > 0.002:
                 centres.append((left + inset + x + edge, top + inset + y + edge))
-    return 2.0 * np.array(centres).reshape(-1, 2)
+    return np.asarray(2.0 * np.array(centres).reshape(-1, 2))
 
 
 def cut(image: Frame, centres: Floats, side_px: int, placement: Floats | None = None) -> Frame:
     """Square patches, one below the other. `placement` (3, 3) takes their pixels to the image's."""
     offsets = np.indices((side_px, side_px), np.float32)[::-1].transpose(1, 2, 0) - side_px // 2
-    pixels = (centres.astype(np.float32)[:, None, None] + offsets).reshape(-1, side_px, 2)
+    pixels: Floats = centres.astype(np.float32)[:, None, None] + offsets
+    pixels = pixels.reshape(-1, side_px, 2)
     if placement is not None:
         pixels = cv2.perspectiveTransform(pixels, placement)
     x, y = cv2.split(pixels)

@@ -24,7 +24,7 @@ def anchoring(first: Frame, last: Frame) -> Floats:
         return np.zeros(first.shape, np.float32)
     last = cv2.convertScaleAbs(last, alpha=cv2.mean(first)[0] / max(cv2.mean(last)[0], 1))
     flow = _flow(first, last)
-    rows, columns = np.indices(first.shape, np.float32, sparse=True)
+    rows, columns = np.indices(first.shape, np.float32)
     across, down = cv2.split(flow)
     followed = cv2.remap(
         detail(last), across + columns, down + rows, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT
@@ -50,7 +50,8 @@ def _flow(first: Frame, last: Frame) -> Floats:
 def _likeness(one: Floats, other: Floats) -> Floats:
     """A mean of small correlations, or a bank's strong detail would speak for water beside it."""
     energy = cv2.blur(one * one + other * other, _PATCH_PX)
-    return cv2.blur(2 * cv2.blur(one * other, _PATCH_PX) / (energy + _GRAIN), _WINDOW_PX)
+    likeness: Floats = 2 * cv2.blur(one * other, _PATCH_PX) / (energy + _GRAIN)
+    return cv2.blur(likeness, _WINDOW_PX)
 
 
 def _ramp(values: Floats, low: float, high: float) -> Floats:
