@@ -8,6 +8,7 @@ from floodeye.config.gauges import Gauge
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.schedule import Schedule
 from floodeye.config.station import Station
+from floodeye.config.storage import Storage
 
 
 class Config(Section):
@@ -18,3 +19,4 @@ class Config(Section):
     alarms: tuple[LevelAlarm, ...] = ()
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None
+    storage: Storage = Storage()
