@@ -19,6 +19,7 @@ class Reading:
 
     A blind reading has no level. Outside the gauge's range, `level_m` is the bound.
     `seq` is 0 until whoever emits the reading numbers it.
+    `time_suspect` doubts the clock that gave `time`, and says nothing about the level.
     """
 
     station: str
@@ -33,12 +34,14 @@ class Reading:
     quality: Quality
     reasons: tuple[str, ...] = ()
     simulated: bool = False
+    time_suspect: bool = False
 
     def payload(self) -> dict[str, Any]:
         """The JSON object that goes to stdout and to MQTT."""
         fields = {**vars(self), "time": utc_text(self.time), "reasons": list(self.reasons)}
-        if not self.simulated:
-            del fields["simulated"]
+        for flag in ("simulated", "time_suspect"):
+            if not fields[flag]:
+                del fields[flag]
         return fields
 
     @classmethod
