@@ -1,10 +1,11 @@
-"""A real Mosquitto on loopback, and a subscriber that records what it hears."""
+"""A real Mosquitto on loopback, a subscriber that records what it hears, and a bad link."""
 
 import json
 import socket
 import subprocess
 import threading
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 
 from paho.mqtt.client import Client, topic_matches_sub
@@ -103,3 +104,75 @@ class Subscriber:
             self._echo.set()
         else:
             self.heard.append(Heard(message.topic, message.payload, message.qos, message.retain))
+
+
+class Blackhole:
+    """A TCP proxy to a loopback port. Between `drop` and `restore` it swallows all, silently.
+
+    A connection that lost bytes stays open and dead, as after a router forgets it.
+    """
+
+    def __init__(self, target_port):
+        self.target_port, self.dropping = target_port, False
+        self._server = socket.create_server((HOST, 0))
+        self.port = self._server.getsockname()[1]
+        self.url = f"mqtt://{HOST}:{self.port}"
+        self._sockets = {self._server}
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def drop(self):
+        self.dropping = True
+
+    def restore(self, reset=False):
+        """With `reset`, open connections are closed, so that clients need not wait to learn."""
+        self.dropping = False
+        if reset:
+            self._hang_up(*self._sockets.copy() - {self._server})
+
+    def close(self):
+        self._hang_up(*self._sockets.copy())
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near = self._server.accept()[0]
+                self._sockets.add(near)
+                threading.Thread(target=self._join, args=[near], daemon=True).start()
+
+    def _join(self, near):
+        dead = threading.Event()
+        if self.dropping:
+            dead.set()
+            return self._pump(near, None, dead)
+        try:
+            far = socket.create_connection((HOST, self.target_port))
+        except OSError:
+            return self._hang_up(near)
+        self._sockets.add(far)
+        threading.Thread(target=self._pump, args=[far, near, dead], daemon=True).start()
+        return self._pump(near, far, dead)
+
+    def _pump(self, source, sink, dead):
+        with suppress(OSError):
+            source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(65_536):
+                if self.dropping:
+                    dead.set()
+                if not dead.is_set():
+                    sink.sendall(data)
+        self._hang_up(source)
+        if not (self.dropping or dead.is_set()):
+            self._hang_up(sink)
+
+    def _hang_up(self, *sockets):
+        for sock in sockets:
+            self._sockets.discard(sock)
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+            sock.close()

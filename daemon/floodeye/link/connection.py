@@ -1,18 +1,21 @@
 """One connection to the broker, from CONNECT until it is lost."""
 
+import selectors
 import socket
 import time
 from collections import deque
 from typing import Any
 
 from paho.mqtt.client import Client, error_string
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import MQTTErrorCode
 
 from floodeye.config.mqtt import Mqtt
-from floodeye.store.outbox import Message
+from floodeye.link.bell import Bell
+from floodeye.link.causes import LoginRefusedError, UnansweredError
+from floodeye.link.client import make_client
+from floodeye.store.outbox import Entry, Message
 
 KEEPALIVE_S = 60
-POLL_S = 0.1
 
 
 class Connection:
@@ -22,42 +25,47 @@ class Connection:
     decides what is sent again. paho runs on the caller's thread, where it cannot die unseen.
     """
 
-    def __init__(self, client_id: str, will: Message, patience_s: float) -> None:
+    def __init__(self, broker: Mqtt, client_id: str, patience_s: float) -> None:
+        self._broker = broker
         self._patience_s = patience_s
         self._heard_at = time.monotonic()
-        self._unacknowledged: dict[int, int | None] = {}  # paho's message id -> the outbox's
+        self._unacknowledged: dict[int, Entry] = {}  # by paho's message id
         self._connacks: deque[Any] = deque()
         self._pubacks: deque[int] = deque()
-        self._client = Client(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
-        self._client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
+        self._client = make_client(broker, client_id)
         _enqueue_answers(self._client, self._connacks, self._pubacks)
 
-    def open(self, broker: Mqtt) -> None:
+    def open(self, will: Message | None = None) -> None:
+        if will:
+            self._client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
         self._client.connect_timeout = self._patience_s
-        self._client.connect(broker.host, broker.port, KEEPALIVE_S)
+        self._client.connect(self._broker.host, self._broker.port, KEEPALIVE_S)
         self._heard_at = time.monotonic()
         while not self._connacks:
-            outcome = self._client.loop(POLL_S)
-            if self._connacks and self._connacks[0].is_failure:
-                raise ConnectionError(f"the broker refused the station: {self._connacks[0]}")
-            _check(outcome)
             self._check_patience()
+            if self._turn(self._patience_left_s(), None) and not self._connacks:
+                raise UnansweredError("the broker hung up before the login")
+        if self._connacks[0].is_failure:
+            raise LoginRefusedError(f"the broker refused the station: {self._connacks[0]}")
 
     @property
-    def in_flight(self) -> list[int | None]:
-        """The outbox ids of the messages that are sent and not yet acknowledged."""
+    def in_flight(self) -> list[Entry]:
+        """What is sent and not yet acknowledged."""
         return list(self._unacknowledged.values())
 
-    def send(self, message: Message, outbox_id: int | None = None) -> None:
+    def send(self, entry: Entry) -> None:
         if not self._unacknowledged:
             self._heard_at = time.monotonic()
+        message = entry.message
         sent = self._client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+        self._unacknowledged[sent.mid] = entry
         _check(sent.rc)
-        self._unacknowledged[sent.mid] = outbox_id
 
-    def poll(self) -> list[int]:
-        """Serve the socket for a moment. Returns the outbox ids that were acknowledged."""
-        outcome = self._client.loop(POLL_S)
+    def poll(self, wait_s: float, bell: Bell | None = None) -> list[Entry]:
+        """Serve the socket until it or the bell stirs. Returns what was acknowledged."""
+        if self._unacknowledged:
+            wait_s = min(wait_s, self._patience_left_s())
+        outcome = self._turn(wait_s, bell)
         if self._pubacks:  # these count even if the connection then broke; the next poll tells
             return self._take_acknowledged()
         _check(outcome)
@@ -74,15 +82,39 @@ class Connection:
         if sock := self._client.socket():
             sock.close()
 
-    def _take_acknowledged(self) -> list[int]:
+    def _turn(self, wait_s: float, bell: Bell | None) -> MQTTErrorCode:
+        client = self._client
+        if not (sock := client.socket()):
+            return MQTTErrorCode.MQTT_ERR_CONN_LOST
+        _wait(sock, client.want_write(), bell, wait_s)
+        return (
+            client.loop_read()
+            or (client.want_write() and client.loop_write())
+            or client.loop_misc()
+        )
+
+    def _take_acknowledged(self) -> list[Entry]:
         self._heard_at = time.monotonic()
-        ids = [self._unacknowledged.pop(mid, None) for mid in self._pubacks]
+        entries = [self._unacknowledged.pop(mid, None) for mid in self._pubacks]
         self._pubacks.clear()
-        return [id_ for id_ in ids if id_ is not None]
+        return [entry for entry in entries if entry]
+
+    def _patience_left_s(self) -> float:
+        return self._heard_at + self._patience_s - time.monotonic()
 
     def _check_patience(self) -> None:
-        if time.monotonic() - self._heard_at > self._patience_s:
+        if self._patience_left_s() <= 0:
             raise TimeoutError(f"no answer for {self._patience_s:g} s")
+
+
+def _wait(sock: Any, writing: bool, bell: Bell | None, wait_s: float) -> None:
+    if hasattr(sock, "pending") and sock.pending():  # TLS holds bytes that the kernel handed over
+        return
+    with selectors.PollSelector() as selector:
+        selector.register(sock, selectors.EVENT_READ | (selectors.EVENT_WRITE if writing else 0))
+        if bell:
+            selector.register(bell, selectors.EVENT_READ)
+        selector.select(wait_s)
 
 
 def _enqueue_answers(client: Client, connacks: deque[Any], pubacks: deque[int]) -> None:
@@ -91,10 +123,12 @@ def _enqueue_answers(client: Client, connacks: deque[Any], pubacks: deque[int]) 
     client.on_socket_open = lambda _client, _data, sock: _send_at_once(sock)
 
 
-def _send_at_once(sock: object) -> None:
+def _send_at_once(sock: Any) -> None:
     """Without this an alarm waits a round trip behind the packet before it."""
-    if isinstance(sock, socket.socket):
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # paho's WebSocket wrapper offers its descriptor, but no options.
+    with socket.socket(fileno=socket.dup(sock.fileno())) as plain:
+        plain.setblocking(False)
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _check(outcome: MQTTErrorCode) -> None:

@@ -8,15 +8,22 @@ from contextlib import closing
 from typing import Protocol
 
 from floodeye.config.mqtt import Mqtt
+from floodeye.errors import ConfigError
+from floodeye.link.bell import Bell
+from floodeye.link.causes import explain
 from floodeye.link.connection import Connection
-from floodeye.store.outbox import Message, Outbox
+from floodeye.link.order import Order
+from floodeye.link.refusals import Refusals
+from floodeye.link.sender import Sender
+from floodeye.store.outbox import Entry, Message, Outbox, Priority
 
 log = logging.getLogger(__name__)
 
-WINDOW = 10  # messages in flight: the most that a new alarm ever waits behind
 PATIENCE_S = 30.0
 FIRST_RETRY_S, LAST_RETRY_S = 1.0, 15.0
 FAREWELL_S = 1.0  # for the last messages, and again for the last status
+IDLE_S = 5.0  # between looks at the keep-alive
+CONNECTING_S = 300.0  # DNS, each address, TLS and the login all have a timeout of their own
 
 
 class Presence(Protocol):
@@ -28,7 +35,10 @@ class Presence(Protocol):
 
 
 class Link:
-    """`run` needs a thread of its own; any thread may call `wake` and `stop`."""
+    """`run` needs a thread of its own; any thread may call the rest.
+
+    Make it before anything is added to the outbox: what is there already counts as a backlog.
+    """
 
     def __init__(
         self,
@@ -38,85 +48,133 @@ class Link:
         presence: Presence,
         patience_s: float = PATIENCE_S,
     ) -> None:
+        self.connected = False
+        self.fault: str | None = None  # why there is no connection, and the fix
         self._broker = broker
         self._client_id = client_id
         self._outbox = outbox
         self._presence = presence
         self._patience_s = patience_s
-        self._news = threading.Event()
+        self._left_over = outbox.last_id()
+        self._refusals = Refusals()
+        self._bell = Bell()
         self._stopping = threading.Event()
+        self._status_due = threading.Event()
+        self._finished = threading.Event()
         self._orderly = True
         self._retry_s = FIRST_RETRY_S
-        self._fault: str | None = None
+        self._due_at = time.monotonic()
 
     def wake(self) -> None:
         """Say that the outbox has new messages."""
-        self._news.set()
+        self._bell.ring()
+
+    def refresh_status(self) -> None:
+        self._status_due.set()
+        self.wake()
+
+    def drained(self, timeout_s: float) -> bool:
+        """Wait until the broker has acknowledged all that it will take. True if that is all."""
+        deadline = time.monotonic() + timeout_s
+        while True:
+            self._finished.clear()
+            self.wake()
+            if not self._finished.wait(max(deadline - time.monotonic(), 0)):
+                return False
+            waiting = self._outbox.first(1).keys()
+            if waiting <= self._refusals.held():
+                return not waiting
+
+    def alive_within(self, seconds: float) -> bool:
+        """Whether the thread is at most this late. A broker that is away does not make it so."""
+        return time.monotonic() - self._due_at <= seconds
 
     def stop(self, orderly: bool = True) -> None:
         """Send what a moment allows, and leave. After a crash, let the will speak."""
         self._orderly = orderly
         self._stopping.set()
+        self.wake()
 
     def run(self) -> None:
         while not self._stopping.is_set():
-            connection = Connection(self._client_id, self._presence.lost(), self._patience_s)
             try:
-                with closing(connection):
-                    connection.open(self._broker)
-                    self._serve(connection)
+                self._connect_and_serve()
             except OSError as error:
-                self._report(error)
-                self._back_off()
+                self._back_off(explain(error, self._broker))
+            except ConfigError as error:  # a password or certificate may yet be put in place
+                self._back_off(str(error))
 
-    def _serve(self, connection: Connection) -> None:
+    def _connect_and_serve(self) -> None:
+        self._expect_within(CONNECTING_S)
+        with closing(Connection(self._broker, self._client_id, self._patience_s)) as connection:
+            connection.open(self._presence.lost())
+            try:
+                self._serve(self._begin(connection))
+            except OSError:
+                self._blame(connection.in_flight)
+                raise
+            finally:
+                self.connected = False
+
+    def _begin(self, connection: Connection) -> Sender:
+        backlog_end = self._outbox.last_id() if self.fault else self._left_over
+        self.connected, self.fault = True, None
         log.info("Connected to %s; %d messages wait", self._broker.url, self._outbox.depth())
-        self._fault, self._retry_s = None, FIRST_RETRY_S
-        connection.send(self._presence.online())
-        self.wake()
+        self._status_due.clear()
+        order = Order(self._outbox, self._presence.online, backlog_end, self._broker.backlog_per_s)
+        self._retry_s = FIRST_RETRY_S
+        return Sender(connection, self._outbox, order, self._refusals)
+
+    def _serve(self, sender: Sender) -> None:
         while not self._stopping.is_set():
-            self._top_up(connection)
-            self._collect(connection)
-        self._leave(connection)
+            self._expect_within(IDLE_S)
+            if self._status_due.is_set():
+                self._status_due.clear()
+                sender.order.refresh_status()
+            sender.top_up()
+            if sender.finished():
+                self._finished.set()
+            sender.collect(IDLE_S, self._bell)
+            self._bell.clear()  # before the next look, so that no ring is missed
+        self._leave(sender)
 
-    def _top_up(self, connection: Connection) -> None:
-        if not self._news.is_set():
-            return
-        self._news.clear()
-        for id_, message in self._outbox.first(WINDOW).items():
-            if id_ not in connection.in_flight and len(connection.in_flight) < WINDOW:
-                connection.send(message, id_)
-
-    def _collect(self, connection: Connection) -> None:
-        in_flight = len(connection.in_flight)
-        if acknowledged := connection.poll():
-            self._outbox.remove(acknowledged)
-        if len(connection.in_flight) < in_flight:
-            self.wake()
-
-    def _leave(self, connection: Connection) -> None:
+    def _leave(self, sender: Sender) -> None:
         deadline = time.monotonic() + FAREWELL_S
-        while self._outbox.first(1) and time.monotonic() < deadline:
-            self._top_up(connection)
-            self._collect(connection)
+        while not sender.finished() and time.monotonic() < deadline:
+            sender.top_up()
+            sender.collect(deadline - time.monotonic())
         if self._orderly:
-            self._sign_off(connection)
+            self._sign_off(sender.connection)
 
     def _sign_off(self, connection: Connection) -> None:
         deadline = time.monotonic() + FAREWELL_S
-        connection.send(self._presence.stopped())
+        connection.send(Entry(self._presence.stopped()))
         while connection.in_flight and time.monotonic() < deadline:
-            self._collect(connection)
+            self._outbox.remove(connection.poll(deadline - time.monotonic()))
         if not connection.in_flight:  # otherwise the will is what says "offline"
             connection.say_goodbye()
 
-    def _report(self, error: OSError) -> None:
-        """Once a cause, so that a month without a link does not fill the journal."""
-        if (fault := error.strerror or str(error)) != self._fault:
-            self._fault = fault
-            log.warning("No link to %s: %s. Messages wait on disk.", self._broker.url, fault)
+    def _blame(self, in_flight: list[Entry]) -> None:
+        if not (entry := self._refusals.lost(in_flight)):
+            return
+        if expendable := entry.priority == Priority.SNAPSHOT:
+            self._outbox.remove([entry])
+            self._refusals.forget(entry)
+        log.error(
+            "The broker will not take %d bytes on %s; %s. Check its size limit and access rules.",
+            len(entry.message.payload),
+            entry.message.topic,
+            "the picture is dropped" if expendable else "the message is kept for a later try",
+        )
 
-    def _back_off(self) -> None:
+    def _back_off(self, fault: str) -> None:
+        if fault != self.fault:  # once a cause, so that a month's outage does not fill the journal
+            log.warning("No link to %s: %s. Messages wait on disk.", self._broker.url, fault)
+        self.fault = fault
+        self._expect_within(self._retry_s)
         # The jitter keeps a fleet from returning to a restarted broker all at once.
         self._stopping.wait(self._retry_s * random.uniform(0.5, 1))
         self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
+
+    def _expect_within(self, seconds: float) -> None:
+        self._due_at = time.monotonic() + seconds

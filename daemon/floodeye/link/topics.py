@@ -1,10 +1,12 @@
 """The topic of each kind of message, and whether the broker retains it. See docs/mqtt.md."""
 
+import base64
 import json
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
-from floodeye.readings import Reading
+from floodeye.readings import Reading, utc_text
 from floodeye.store.outbox import Message
 
 
@@ -18,6 +20,16 @@ class Topics:
     def alarm(self, alarm: str, event: dict[str, Any] | None) -> Message:
         """With no event, the empty message that makes the broker forget the alarm."""
         return Message(self._topic(f"alarm/{alarm}"), _json(event) if event else b"", retain=True)
+
+    def snapshot(self, camera: str, jpeg: bytes, time: datetime, event_id: str | None) -> Message:
+        payload = {
+            "station": self.station,
+            "camera": camera,
+            "time": utc_text(time),
+            "event_id": event_id,
+            "jpeg_base64": base64.b64encode(jpeg).decode(),
+        }
+        return Message(self._topic(f"snapshot/{camera}"), _json(payload))
 
     def status(self, payload: dict[str, Any]) -> Message:
         return Message(self._topic("status"), _json(payload), retain=True)

@@ -1,10 +1,27 @@
-"""Messages that the broker has not yet acknowledged."""
+"""Messages that the broker has not yet acknowledged, and the state that it should retain."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TYPE_CHECKING
 
-from floodeye.store.database import Database
+if TYPE_CHECKING:  # the database's schema imports this module
+    from floodeye.store.database import Database
+
+SCHEMA = """
+    CREATE TABLE outbox (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        priority INTEGER NOT NULL,
+        topic TEXT NOT NULL,
+        payload BLOB NOT NULL,
+        retain INTEGER NOT NULL
+    );
+    CREATE INDEX outbox_in_order ON outbox (priority, id);
+    CREATE INDEX outbox_by_topic ON outbox (topic, id);
+    -- The last retained message of each topic, sent or not.
+    CREATE TABLE retained (topic TEXT PRIMARY KEY, payload BLOB NOT NULL);
+"""
+_LARGEST_ID = 2**63 - 1
 
 
 class Priority(IntEnum):
@@ -12,6 +29,7 @@ class Priority(IntEnum):
 
     ALARM = 10
     READING = 50
+    SNAPSHOT = 70
 
 
 @dataclass(frozen=True)
@@ -21,11 +39,25 @@ class Message:
     retain: bool = False
 
 
+@dataclass(frozen=True)
+class Entry:
+    """A message to send. It has no id if it only describes the present, and has no row."""
+
+    message: Message
+    priority: int = Priority.ALARM
+    id: int | None = None
+
+    @property
+    def key(self) -> int | str:
+        return self.message.topic if self.id is None else self.id
+
+
 class Outbox:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: "Database") -> None:
         self._database = database
 
     def add(self, message: Message, priority: Priority) -> None:
+        """Call it in the transaction that stores what the message tells."""
         self._database.execute(
             "INSERT INTO outbox (priority, topic, payload, retain) VALUES (?, ?, ?, ?)",
             priority,
@@ -33,18 +65,70 @@ class Outbox:
             message.payload,
             message.retain,
         )
+        if message.retain:
+            self._database.execute(
+                "INSERT OR REPLACE INTO retained VALUES (?, ?)", message.topic, message.payload
+            )
 
     def first(self, count: int) -> dict[int, Message]:
         """The next messages by id: the most urgent first, and oldest first among equals."""
-        rows = self._database.execute(
-            "SELECT id, topic, payload, retain FROM outbox ORDER BY priority, id LIMIT ?", count
-        )
-        return {id_: Message(topic, payload, bool(retain)) for id_, topic, payload, retain in rows}
+        entries = self._select("ORDER BY priority, id LIMIT ?", count)
+        return {entry.id: entry.message for entry in entries if entry.id is not None}
 
-    def remove(self, ids: Collection[int]) -> None:
-        with self._database.transaction():
-            for id_ in ids:
-                self._database.execute("DELETE FROM outbox WHERE id = ?", id_)
+    def oldest(
+        self, priority: Priority, count: int, after: int = 0, up_to: int = _LARGEST_ID
+    ) -> list[Entry]:
+        clause = "WHERE priority = ? AND id > ? AND id <= ? ORDER BY id LIMIT ?"
+        return self._select(clause, priority, after, up_to, count)
+
+    def newest(self, up_to: int = _LARGEST_ID) -> list[Entry]:
+        """The last of each topic. It hops along the index, so a long backlog costs no more."""
+        clause = "WHERE topic = ? AND id <= ? ORDER BY id DESC LIMIT 1"
+        following = "SELECT min(topic) FROM outbox WHERE topic > ?"
+        topic, entries = "", []
+        while topic := self._database.execute(following, topic)[0][0]:
+            entries += self._select(clause, topic, up_to)
+        return sorted(entries, key=lambda entry: entry.id or 0)
+
+    def last_id(self) -> int:
+        return int(self._database.execute("SELECT max(id) FROM outbox")[0][0] or 0)
+
+    def retained(self) -> dict[str, Message]:
+        rows = self._database.execute("SELECT topic, payload FROM retained ORDER BY topic")
+        return {topic: Message(topic, payload, retain=True) for topic, payload in rows}
+
+    def forget_withdrawn(self) -> None:
+        """An empty retained message need not be repeated once its topic has nothing waiting."""
+        spent = "length(payload) = 0 AND NOT EXISTS (SELECT 1 FROM outbox WHERE topic = r.topic)"
+        if self._database.execute(f"SELECT 1 FROM retained AS r WHERE {spent}"):
+            with self._database.transaction():
+                self._database.execute(f"DELETE FROM retained AS r WHERE {spent}")
+
+    def remove(self, entries: Collection[Entry]) -> None:
+        # The payload is compared because a database that was replaced gives its ids again.
+        if rows := [(entry.id, entry.message.payload) for entry in entries if entry.id]:
+            with self._database.transaction():
+                for row in rows:
+                    self._database.execute("DELETE FROM outbox WHERE id = ? AND payload = ?", *row)
+
+    def drop_oldest(self, priority: Priority, count: int) -> int:
+        """Give up unsent messages to make room. Returns how many; alarms are never dropped."""
+        if priority == Priority.ALARM:
+            raise ValueError("unsent alarms are never dropped")
+        oldest = "FROM outbox WHERE priority = ? ORDER BY id LIMIT ?"
+        values = priority, max(count, 0)
+        found = len(self._database.execute(f"SELECT id {oldest}", *values))
+        self._database.execute(f"DELETE FROM outbox WHERE id IN (SELECT id {oldest})", *values)
+        return found
 
     def depth(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM outbox")[0][0])
+
+    def _select(self, clause: str, *values: object) -> list[Entry]:
+        rows = self._database.execute(
+            f"SELECT id, priority, topic, payload, retain FROM outbox {clause}", *values
+        )
+        return [
+            Entry(Message(topic, payload, bool(retain)), priority, id_)
+            for id_, priority, topic, payload, retain in rows
+        ]
