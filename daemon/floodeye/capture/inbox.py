@@ -31,6 +31,8 @@ class Ledger(Protocol):
 class Inbox:
     """It only ever reads the folder."""
 
+    deadline_s = 0.0  # it never waits for a picture
+
     def __init__(
         self,
         folder: Path,
@@ -71,6 +73,9 @@ class Inbox:
     def look_again_s(self) -> float | None:
         """Files that are still arriving must not wait a whole cycle."""
         return LOOK_AGAIN_S if self._waiting else None
+
+    def close(self) -> None:
+        """It holds nothing open between bursts."""
 
     def _scan(self) -> None:
         os.scandir(self._folder).close()  # an unreadable folder must not pass for an empty one

@@ -7,15 +7,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from floodeye.capture.stills import STILL_SUFFIXES
+from floodeye.config.sources import VIDEO_SUFFIXES
 from floodeye.errors import UsageError
 
 log = logging.getLogger(__name__)
 
-VIDEO_SUFFIXES = frozenset(
-    {".mp4", ".m4v", ".mov", ".3gp", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".flv", ".dav"}
-    | {".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".h264", ".264", ".h265", ".265", ".hevc"}
-    | {".mjpg", ".mjpeg"}
-)
 OVERLAY_SUFFIX = ".overlay.jpg"
 # Hidden files, uploads under way, and the thumbnails and bins of storage boxes and desktops.
 _IGNORED = re.compile(

@@ -15,7 +15,7 @@ from floodeye.capture import limits
 from floodeye.errors import CaptureError
 
 # FFmpeg goes by content. Left to itself it would follow a playlist named .mp4 to other files.
-_CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,flv,h264,hevc,m4v,mjpeg,jpeg_pipe,dhav"
+CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,flv,h264,hevc,m4v,mjpeg,jpeg_pipe,dhav"
 _END_TOLERANCE_FRAMES = 2.5  # muxers disagree on how long the first and last frames last
 
 
@@ -23,7 +23,7 @@ def read_video(path: Path, max_frames: int = limits.MAX_FRAMES) -> Iterator[Fram
     """The first frames of a video, upright. Raises `CaptureError` on reaching damage or a cut."""
     with open_video(path) as container:
         count = 0
-        for frame in islice(_decode(container, path), max_frames):
+        for frame in islice(decode_file(container, path), max_frames):
             if frame.is_corrupt:
                 raise CaptureError(f"{path} is damaged at frame {count + 1}")
             count += 1
@@ -44,7 +44,7 @@ def upright(frame: av.VideoFrame) -> Frame:
 def open_video(path: Path) -> Iterator[InputContainer]:
     """Any failure to read the file, also within the block, is a `CaptureError`."""
     limits.checked_size(path)
-    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"}
+    options = {"format_whitelist": CONTAINERS, "protocol_whitelist": "file"}
     try:
         with av.open(
             str(path.absolute()), container_options=options, metadata_errors="replace"
@@ -54,7 +54,7 @@ def open_video(path: Path) -> Iterator[InputContainer]:
         raise CaptureError(f"{path} is truncated, or not a video: {error.strerror}") from error
 
 
-def _decode(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
+def decode_file(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
     stream = _picture_stream(container, path)
     ends_s: dict[int, float] = {}
     pictures = 0

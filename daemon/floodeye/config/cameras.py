@@ -3,46 +3,129 @@
 import re
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated, Self
+from urllib.parse import urlsplit
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from floodeye.config.base import Id, LocalPath, Section, beside_the_file, usable_path
+from floodeye.config.sources import (
+    SIMULATED,
+    Kind,
+    checked_address,
+    checked_command,
+    is_address,
+    kind_of,
+)
 
-_SIMULATED = "sim:"
-# Also an address that has lost its scheme: taken for a folder, its password would be logged.
-_ADDRESS = re.compile(r"^\s*[A-Za-z][A-Za-z0-9+.-]+:/|://|^[^/]*:.*@")
+_SPARE_S = 15.0  # to start, connect and reach a key frame
+_LONGEST_BURST_S = 120.0
+_Side = Annotated[int, Field(ge=16, le=8000)]
 
 
 class Camera(Section):
     id: Id
-    source: str = Field(
-        repr=False, description="the folder that pictures arrive in, or sim:<scenario>"
+    source: str | tuple[str, ...] = Field(
+        repr=False,
+        description="an rtsp:// or http:// address, a device, a video, a folder or a command",
     )
     reference: LocalPath = Field(description="the picture in which the gauges' pixels are given")
     time_format: str | None = None
     calibration: LocalPath | None = None
+    username: str | None = Field(default=None, repr=False, min_length=1)
+    password_file: LocalPath | None = None
+    password_credential: Id | None = None
+    ca_file: LocalPath | None = None
+    resolution: tuple[_Side, _Side] | None = None
+    burst_frames: int = Field(default=16, ge=1, le=300)
+    burst_fps: float = Field(default=4.0, ge=0.1, le=60)
+    warmup_s: float = Field(default=1.0, ge=0, le=60)
+    timeout_s: float | None = Field(default=None, gt=0, le=300)
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.source)
 
     @property
     def simulation(self) -> str | None:
         """The scenario's name, if the pictures are rendered."""
-        return self.source.removeprefix(_SIMULATED) if self.source.startswith(_SIMULATED) else None
+        return str(self.source).removeprefix(SIMULATED) if self.kind == "sim" else None
 
     @property
     def folder(self) -> Path | None:
         """The inbox, if the source is one."""
-        return Path(self.source) if self.simulation is None else None
+        return Path(str(self.source)) if self.kind == "inbox" else None
 
-    @field_validator("source")
+    @property
+    def label(self) -> str:
+        """The source, fit to publish. Some cameras take a password in the path or the query."""
+        if isinstance(self.source, tuple):
+            return Path(self.source[0]).name
+        if self.kind in ("rtsp", "http"):
+            parts = urlsplit(self.source)
+            return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+        return self.source if self.kind in ("device", "sim") else Path(self.source).name
+
+    @property
+    def deadline_s(self) -> float:
+        """The longest that one capture may take, from start to last frame."""
+        return self.timeout_s or self.warmup_s + self._span_s + _SPARE_S
+
+    @property
+    def _span_s(self) -> float:
+        return (self.burst_frames - 1) / self.burst_fps
+
+    @field_validator("source", mode="before")
     @classmethod
-    def _resolve_source(cls, source: str, info: ValidationInfo) -> str:
-        if _ADDRESS.search(source):
-            raise ValueError("network cameras are not supported; give a folder of pictures")
-        if source == _SIMULATED:
+    def _resolve_source(cls, source: object, info: ValidationInfo) -> str | tuple[str, ...]:
+        if isinstance(source, list | tuple):
+            program, *arguments = checked_command(source)
+            if "/" in program:
+                program = str(beside_the_file(Path(program), info).absolute())
+            return (program, *arguments)
+        if not isinstance(source, str):
+            raise ValueError("must be text in quotes, or a command as a list of words")
+        if is_address(source):
+            return checked_address(source)
+        if source == SIMULATED:
             raise ValueError('names no scenario; write it like "sim:flood"')
-        if source.startswith(_SIMULATED):
+        if source.startswith(SIMULATED):
             return source
         usable_path(source)
         return str(beside_the_file(Path(source), info))
+
+    @model_validator(mode="after")
+    def _keys_fit_the_source(self) -> Self:
+        network = ("username", "password_file", "password_credential", "ca_file")
+        given = [key for key in network if getattr(self, key)]
+        if given and self.kind not in ("rtsp", "http"):
+            raise ValueError(f"{given[0]} is only for a source that is an address; remove it")
+        if self.ca_file and not self.label.startswith(("rtsps:", "https:")):
+            raise ValueError("ca_file needs a source that starts with rtsps:// or https://")
+        if self.resolution and self.kind != "device":
+            raise ValueError("resolution is only for a /dev/video source; set it in the camera")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_login(self) -> Self:
+        secret = self.password_file or self.password_credential
+        if self.password_file and self.password_credential:
+            raise ValueError("give password_file or password_credential, not both")
+        if secret and not self.username:
+            raise ValueError("has a password but no user; add username")
+        if self.username and "@" in self.source:
+            raise ValueError("give the login in source or as username, not both")
+        return self
+
+    @model_validator(mode="after")
+    def _burst_fits_the_deadline(self) -> Self:
+        if self._span_s > _LONGEST_BURST_S:
+            raise ValueError(
+                f"a burst may last {_LONGEST_BURST_S:g} s; lower burst_frames or raise burst_fps"
+            )
+        if self.deadline_s <= (needed_s := self.warmup_s + self._span_s):
+            raise ValueError(f"timeout_s must be over the {needed_s:g} s of warm-up and burst")
+        return self
 
     @field_validator("time_format")
     @classmethod

@@ -80,12 +80,13 @@ def _candidates(config: Config, camera_id: str | None) -> list[Camera]:
 
 
 def _owner(path: Path, cameras: list[Camera]) -> Camera:
-    """The camera whose source folder lies nearest above the file."""
+    """The camera whose source is the file, or the folder nearest above it."""
     if len(cameras) == 1:
         return cameras[0]
-    sources = [(camera, camera.folder.resolve()) for camera in cameras if camera.folder]
-    for folder in (path.parent.resolve() / path.name).parents:
-        owners = [camera for camera, source in sources if source == folder]
+    on_disk = [camera for camera in cameras if camera.kind in ("inbox", "video")]
+    sources = [(camera, Path(str(camera.source)).resolve()) for camera in on_disk]
+    for place in (path.resolve(), *(path.parent.resolve() / path.name).parents):
+        owners = [camera for camera, source in sources if source == place]
         if len(owners) == 1:
             return owners[0]
         if owners:

@@ -1,0 +1,94 @@
+"""Shots from what FFmpeg can open. Runs in the capture process."""
+
+import os
+import ssl
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import av
+from av.container import InputContainer
+
+from floodeye.capture.limits import MAX_PIXELS
+from floodeye.capture.pacing import Shot
+from floodeye.capture.video import CONTAINERS, decode_file, open_video, upright
+from floodeye.capture.wire import Request
+from floodeye.errors import CaptureError
+
+# Left to itself, FFmpeg studies a stream for seconds before it gives a frame.
+_PROMPTLY = {"analyzeduration": "100000", "fpsprobesize": "0"}
+_UNTIMED = {"h264", "hevc", "m4v", "mpegvideo", "png_pipe"}  # FFmpeg makes their times up
+_DECODER_THREADS = 2  # each one holds a frame back, and costs memory
+
+
+def rtsp_shots(request: Request) -> Iterator[Shot]:
+    scheme, _, address = request.target[0].partition("://")
+    if request.username:
+        address = f"{quote(request.username, '')}:{quote(request.password, '')}@{address}"
+    options = {**_PROMPTLY, "rtsp_transport": "tcp", "allowed_media_types": "video"}
+    if scheme == "rtsps":
+        trusted = request.ca_file or ssl.get_default_verify_paths().cafile
+        options |= {"tls_verify": "1"} | ({"ca_file": trusted} if trusted else {})
+    with av.open(f"{scheme}://{address}", "r", "rtsp", container_options=options) as container:
+        yield from _shots(container)
+    raise CaptureError("the stream ended")
+
+
+def device_shots(request: Request) -> Iterator[Shot]:
+    os.close(os.open(request.target[0], os.O_RDWR | os.O_NONBLOCK))  # for a plainer error
+    options = _PROMPTLY | ({"video_size": request.resolution} if request.resolution else {})
+    with av.open(request.target[0], "r", "v4l2", container_options=options) as container:
+        yield from _shots(container)
+    raise CaptureError("the device stopped")
+
+
+def video_shots(request: Request) -> Iterator[Shot]:
+    """A file's frames are dated as if it began to play now."""
+    path, started_s = Path(request.target[0]), time.monotonic()
+    with open_video(path) as container:
+        for index, frame in enumerate(decode_file(container, path)):
+            if frame.is_corrupt:
+                raise CaptureError(f"{path} is damaged at frame {index + 1}")
+            rate = container.streams.video[0].guessed_rate or 25
+            stream_s = float(index / rate) if frame.pts is None else frame.time
+            yield Shot(stream_s, started_s + stream_s * bool(index), partial(upright, frame))
+
+
+def piped_shots(pipe: Any) -> Iterator[Shot]:
+    """`pipe` needs only a `read` that returns what has come so far."""
+    options = {**_PROMPTLY, "format_whitelist": f"{CONTAINERS},png_pipe,nut,yuv4mpegpipe"}
+    with av.open(pipe, "r", container_options=options | {"protocol_whitelist": "none"}) as opened:
+        yield from _shots(opened)
+
+
+def _shots(container: InputContainer) -> Iterator[Shot]:
+    untimed = container.format.name in _UNTIMED
+    for frame in whole_frames(_decoded(container)):
+        arrived_s = time.monotonic()
+        if untimed or frame.pts is not None:  # the first of an RTSP stream can lack a time
+            yield Shot(arrived_s if untimed else frame.time, arrived_s, partial(upright, frame))
+
+
+def whole_frames(frames: Iterator[av.VideoFrame | None]) -> Iterator[av.VideoFrame]:
+    """From a key frame on. Damage smears all up to the next one. None stands for a lost frame."""
+    whole = False
+    for frame in frames:
+        whole = frame is not None and not frame.is_corrupt and (whole or bool(frame.key_frame))
+        if whole and frame is not None:
+            yield frame
+
+
+def _decoded(container: InputContainer) -> Iterator[av.VideoFrame | None]:
+    stream = container.streams.best("video")
+    if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
+        raise CaptureError("it sends no video that can be decoded; choose H.264, H.265 or MJPEG")
+    stream.thread_type, stream.thread_count = "AUTO", _DECODER_THREADS
+    stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
+    for packet in container.demux(stream):
+        try:
+            yield from [None] if packet.is_corrupt else stream.decode(packet)
+        except av.InvalidDataError:
+            yield None

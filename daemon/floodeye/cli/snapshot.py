@@ -1,0 +1,62 @@
+"""`floodeye snapshot`: one picture from a live camera."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from floodeye.cli.options import ConfigOption
+from floodeye.errors import UsageError
+
+if TYPE_CHECKING:
+    from floodeye.config.cameras import Camera
+
+_SUFFIXES = (".png", ".jpg", ".jpeg")
+
+
+def snapshot(
+    config: ConfigOption,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A new PNG or JPEG.", show_default=False)
+    ],
+    camera: Annotated[
+        str | None, typer.Option(metavar="ID", help="Which camera, if there are several.")
+    ] = None,
+) -> None:
+    """Save one picture from a camera, to aim it or to serve as its reference."""
+    from datetime import UTC, datetime
+
+    import cv2
+
+    from floodeye.capture.live import LiveCamera
+    from floodeye.config.load import load_config
+
+    _check_target(out)
+    chosen = _choose(load_config(config).cameras, camera)
+    live = LiveCamera(chosen.model_copy(update={"burst_frames": 1, "timeout_s": chosen.deadline_s}))
+    try:
+        (frame,) = live.capture(datetime.now(UTC)).frames()
+    finally:
+        live.close()
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_bytes(cv2.imencode(out.suffix.lower(), frame)[1].tobytes())
+    print(f"{out}: {frame.shape[1]} x {frame.shape[0]} from camera {chosen.id}")
+
+
+def _check_target(out: Path) -> None:
+    if out.suffix.lower() not in _SUFFIXES:
+        raise UsageError(f"--out: {out} must end in .png or .jpg")
+    if out.exists():  # it may be the reference, in which every gauge is marked
+        raise UsageError(f"--out: {out} exists; remove it, or give another name")
+
+
+def _choose(cameras: "Sequence[Camera]", camera_id: str | None) -> "Camera":
+    matches = [camera for camera in cameras if camera_id in (None, camera.id)]
+    if len(matches) != 1:
+        raise UsageError(f"--camera: give one of {', '.join(camera.id for camera in cameras)}")
+    if matches[0].kind == "inbox":
+        raise UsageError(f"camera {matches[0].id} is a folder; copy one of the pictures in it")
+    if matches[0].kind == "sim":
+        raise UsageError(f"camera {matches[0].id} is simulated; see it with floodeye demo")
+    return matches[0]
