@@ -1,67 +1,138 @@
 import signal
-import threading
+import time
 
 import pytest
 
-from floodeye.config.mqtt import Mqtt
-from floodeye.link.drain import Link
-from floodeye.link.topics import Topics
-from floodeye.store.outbox import Message, Outbox, Priority
+from floodeye.store.outbox import Message, Priority
+from tests.brokers import Blackhole
 from tests.waiting import wait_until
 
-
-class Presence:
-    def online(self):
-        return Topics("ford").status({"state": "online"})
-
-    stopped = lost = online
+DATA, ALARM, STATUS = "floodeye/ford/+/+", "floodeye/ford/alarm/a", "floodeye/ford/status"
 
 
 @pytest.fixture
-def outbox(database):
-    return Outbox(database)
+def add(database, outbox):
+    """Numbers become readings, and words become events of one alarm."""
+
+    def add(*items):
+        with database.transaction():
+            for item in items:
+                if isinstance(item, int):
+                    outbox.add(Message("floodeye/ford/level/a", b"%d" % item), Priority.READING)
+                else:
+                    outbox.add(Message(ALARM, f'"{item}"'.encode(), True), Priority.ALARM)
+
+    return add
 
 
-@pytest.fixture
-def start_link(idle_broker, outbox):
-    running = []
-
-    def start(**options):
-        link = Link(Mqtt(url=idle_broker.url), "ford", outbox, Presence(), **options)
-        running.append((link, threading.Thread(target=link.run, daemon=True)))
-        running[-1][1].start()
-        return link
-
-    yield start
-    for link, thread in running:
-        link.stop()
-        thread.join(60)
+def heard_when_drained(link, subscriber, pattern=DATA):
+    assert link.drained(60)
+    subscriber.catch_up()
+    return subscriber.payloads(pattern)
 
 
-def test_a_backlog_drains_in_order_behind_the_alarm(broker, database, outbox, start_link):
-    with database.transaction():
-        for number in range(200):
-            outbox.add(Message("floodeye/ford/level/a", b"%d" % number), Priority.READING)
-        outbox.add(Message("floodeye/ford/alarm/a", b'"alarm"'), Priority.ALARM)
+def test_a_rush_during_the_first_connection_keeps_its_order(broker, add, start_link):
     subscriber = broker.subscribe()
-    start_link()
-    wait_until(lambda: outbox.depth() == 0, "an empty outbox")
-    assert subscriber.wait_for("floodeye/ford/+/a", 201) == ["alarm", *range(200)]
+    link = start_link(meanwhile=lambda: add(*range(32), "up", "down"))
+    add(*range(32, 64))
+    assert heard_when_drained(link, subscriber) == ["up", "down", *range(64)]
 
 
-def test_a_message_is_kept_until_a_broker_acknowledges_it(broker, outbox, start_link, caplog):
+def test_the_present_goes_before_a_backlog_and_has_the_last_word(broker, add, start_link):
+    add("up", *range(200), "down", "up again")
     subscriber = broker.subscribe()
-    link = start_link(patience_s=1)
-    subscriber.wait_for("floodeye/ford/status")
-    broker.process.send_signal(signal.SIGSTOP)
-    outbox.add(Message("floodeye/ford/alarm/a", b"1", retain=True), Priority.ALARM)
+    heard = heard_when_drained(start_link(), subscriber)
+    assert heard == ["up again", 199, "up", "down", "up again", *range(199)]
+    assert broker.subscribe().payloads(ALARM) == ["up again"]
+
+
+def test_what_waited_for_a_broker_that_was_away_is_a_backlog(broker, add, start_link):
+    subscriber = broker.subscribe()
+    with Blackhole(broker.port) as route:
+        route.drop()
+        link = start_link(url=route.url, patience_s=1)
+        wait_until(lambda: link.fault, "a fault")
+        add(1, 2, 3)
+        assert not link.drained(0.05)
+        assert not link.connected
+        assert link.alive_within(5)
+        route.restore(reset=True)
+        assert heard_when_drained(link, subscriber)[:3] == [3, 1, 2]
+        assert (link.connected, link.fault) == (True, None)
+
+
+def test_the_backlog_is_paced_and_fresh_messages_overtake_it(broker, add, outbox, start_link):
+    add(*range(2000))
+    subscriber, started = broker.subscribe(), time.monotonic()
+    link = start_link(backlog_per_s=20)
+    subscriber.wait_for(DATA, 15)
+    add(5000, "up")
     link.wake()
-    wait_until(lambda: "no answer" in caplog.text, "the link to give up")
+    wait_until(lambda: {5000, "up"} <= set(subscriber.payloads(DATA)), "the fresh messages")
+    assert len(subscriber.payloads(DATA)) <= 20 * (time.monotonic() - started) + 13
+    assert outbox.depth() > 100
+
+
+def test_a_message_is_kept_until_a_broker_acknowledges_it(broker, add, outbox, start_link):
+    link = start_link(patience_s=1)
+    assert link.drained(60)
+    broker.process.send_signal(signal.SIGSTOP)
+    add("up")
+    link.wake()
+    wait_until(lambda: "no answer" in (link.fault or ""), "the link to give up")
     assert outbox.depth() == 1
 
     broker.stop()
-    assert broker.start().subscribe().wait_for("floodeye/ford/alarm/a")[0] == 1
-    wait_until(lambda: outbox.depth() == 0, "an empty outbox")
+    assert broker.start().subscribe().wait_for(ALARM)[0] == "up"
+    assert link.drained(60)
+
+
+def test_a_link_that_silently_drops_everything_loses_nothing(broker, add, start_link):
+    subscriber = broker.subscribe()
+    with Blackhole(broker.port) as route:
+        link = start_link(url=route.url, patience_s=1)
+        assert link.drained(60)
+        route.drop()
+        add("up", *range(30))
+        link.wake()
+        wait_until(lambda: link.fault, "the link to give up")
+        route.restore(reset=True)
+        assert set(heard_when_drained(link, subscriber)) == {"up", *range(30)}
+
+
+def test_a_broker_that_lost_the_state_gets_it_again(broker, add, outbox, start_link):
+    add("up", "down")
+    outbox.add(Message("floodeye/ford/alarm/gone", b"", retain=True), Priority.ALARM)
+    link = start_link()
+    assert link.drained(60)
+    broker.stop()
+    broker.start().subscribe().wait_for(ALARM)
+    assert link.drained(60)
+    assert broker.subscribe().payloads(DATA) == ["down"]
+    assert list(outbox.retained()) == [ALARM]
+
+
+@pytest.mark.parametrize(("priority", "kept"), [(Priority.ALARM, 1), (Priority.SNAPSHOT, 0)])
+def test_a_message_too_large_for_the_broker_blocks_no_other(
+    idle_broker, add, outbox, start_link, caplog, priority, kept
+):
+    idle_broker.settings += "\nmax_packet_size 1000"
+    subscriber = idle_broker.start().subscribe()
+    outbox.add(Message("floodeye/ford/large", b"1" * 5000), priority)
+    add("up", *range(30))
+    link = start_link()
+    assert link.drained(60) == (not kept)
+    subscriber.catch_up()
+    assert set(subscriber.payloads(DATA)) == {"up", *range(30)}
+    assert outbox.depth() == kept
+    assert "will not take 5000 bytes on floodeye/ford/large" in caplog.text
+
+
+def test_status_is_sent_again_on_request(broker, start_link):
+    subscriber, link = broker.subscribe(), start_link()
+    subscriber.wait_for(STATUS)
+    link.refresh_status()
+    assert len(subscriber.wait_for(STATUS, 2)) == 2
 
 
 def test_a_refusal_is_logged_with_its_cause(idle_broker, start_link, caplog):

@@ -1,0 +1,100 @@
+"""deploy/mosquitto, with only its folders and its port changed."""
+
+import getpass
+import shutil
+import subprocess
+import threading
+
+import pytest
+
+from floodeye.config.mqtt import Mqtt
+from floodeye.errors import FloodeyeError
+from floodeye.link.client import make_client
+from floodeye.link.probe import probe_broker
+from tests.brokers import HOST, free_port
+from tests.needs import CHECKOUT, program
+from tests.waiting import wait_until
+
+SHIPPED = CHECKOUT / "deploy" / "mosquitto"
+USERS = ("ford", "weir", "centre")
+INPUTS = ["config/set", "command"]
+OUTPUTS = ["level/a", "alarm/a", "snapshot/a", "waves/a", "status", "cap"]
+OUTPUTS += ["config/state", "command/result"]
+
+
+@pytest.fixture
+def login(tmp_path, authority):
+    """Runs the broker. `login(user)` is that user's `[mqtt]`."""
+    port, config, log = free_port(), tmp_path / "mosquitto.conf", tmp_path / "log"
+    text = (SHIPPED / "mosquitto.conf").read_text().replace("8883", f"{port} {HOST}")
+    text = text.replace("/etc/mosquitto", str(tmp_path))
+    text = text.replace("/var/lib/mosquitto", str(tmp_path))
+    config.write_text(f"user {getpass.getuser()}\n{text}")
+    shutil.copy(SHIPPED / "floodeye.acl", tmp_path)
+    authority.issue("broker")
+    for user in USERS:
+        (tmp_path / user).write_text(f"{user}-secret\n")
+    (tmp_path / "floodeye.passwords").write_text("".join(f"{u}:{u}-secret\n" for u in USERS))
+    subprocess.run([program("mosquitto_passwd"), "-U", tmp_path / "floodeye.passwords"], check=True)
+    with log.open("w") as output:
+        process = subprocess.Popen([program("mosquitto"), "-c", config], stderr=output)
+    try:
+        wait_until(lambda: " running" in log.read_text(), log.read_text)
+        yield lambda user, password_of=None: Mqtt(
+            url=f"mqtts://{HOST}:{port}",
+            ca_file=authority.file,
+            username=user,
+            password_file=user and tmp_path / (password_of or user),
+        )
+    finally:
+        process.kill()
+        process.wait()
+
+
+class User:
+    def __init__(self, mqtt):
+        self.name, self.heard = mqtt.username, set()
+        self.client, subscribed = make_client(mqtt, self.name), threading.Event()
+        self.client.on_message = lambda _c, _d, m: self.heard.add((m.payload.decode(), m.topic))
+        self.client.on_subscribe = lambda *_: subscribed.set()
+        self.client.connect(mqtt.host, mqtt.port)
+        self.client.subscribe("#")
+        self.client.loop_start()
+        wait_until(subscribed.is_set, "the subscription")
+
+    def publish(self, topics):
+        for sent in [self.client.publish(topic, self.name, qos=1) for topic in topics]:
+            wait_until(sent.is_published, "an acknowledgement")
+
+    def leave(self):
+        self.publish(["flush"])  # its acknowledgement follows all that was sent to this user
+        self.client.disconnect()
+        self.client.loop_stop()
+
+
+def topics(stations, tails):
+    return [f"floodeye/{station}/{tail}" for station in stations for tail in tails]
+
+
+def said(user, stations, tails):
+    return {(user, topic) for topic in topics(stations, tails)}
+
+
+def test_each_user_is_held_to_its_own_topics(login):
+    ford, weir, centre = users = [User(login(name)) for name in USERS]
+    for user in users:
+        user.publish(topics(USERS, [*INPUTS, *OUTPUTS, "other"]))
+    for user in users:
+        user.leave()
+    assert ford.heard == said("centre", ["ford"], INPUTS)
+    assert weir.heard == said("centre", ["weir"], INPUTS)
+    outputs = said("ford", ["ford"], OUTPUTS) | said("weir", ["weir"], OUTPUTS)
+    assert centre.heard == outputs | ford.heard | weir.heard
+
+
+def test_only_the_right_password_gets_in(login):
+    probe_broker(login("ford"), "ford")
+    for mqtt in (login(None), login("ford", password_of="weir")):
+        with pytest.raises(FloodeyeError, match=r"Not authorized.*password") as refusal:
+            probe_broker(mqtt, "ford")
+        assert "secret" not in str(refusal.value)
