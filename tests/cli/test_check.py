@@ -51,3 +51,12 @@ def test_an_alarm_may_watch_a_combined_gauge(tmp_path):
     text = STATION.replace('gauge = "creek"', 'gauge = "river"')
     done = check(tmp_path, text + first.replace("creek", "twin") + combined)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_missing_program_and_password_file_are_warnings(tmp_path):
+    text = STATION.replace('"inbox"', '["no-such-program"]')
+    done = check(tmp_path, text + 'username = "weir"\npassword_file = "hunter2"\n')
+    assert done.returncode == 0
+    warned = re.findall(r"warning: (\S+):", done.stderr)
+    assert warned == ["cameras[mast].source", "mqtt.password_file", "mqtt.url"]
+    assert "hunter2" not in done.stderr

@@ -1,12 +1,15 @@
 """Things that are valid, but probably not what the user wants."""
 
 import os
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from floodeye.config.alarms import LevelAlarm
+from floodeye.config.cameras import Camera
 from floodeye.config.keys import Place
 from floodeye.config.model import Config
+from floodeye.config.mqtt import Mqtt
 from floodeye.config.problems import Problem
 from floodeye.config.references import daemon_problems
 
@@ -19,14 +22,35 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
         yield Problem("station.data_dir", f"this user cannot write in a folder {data_dir}")
     for camera in config.cameras:
         key = f"cameras[{camera.id}]"
-        if camera.folder and not os.access(f"{camera.folder}/", os.R_OK | os.X_OK):
-            yield Problem(f"{key}.source", f"{camera.folder} is not a folder this user can read")
-        if camera.simulation:
-            yield Problem(f"{key}.source", "is simulated; no real river is watched")
+        yield from (Problem(f"{key}.source", text) for text in _source_advice(camera))
+        yield from _file_advice(key, camera)
         if not any(gauge.camera == camera.id for gauge in config.gauges):
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
+    if config.mqtt:
+        yield from _file_advice("mqtt", config.mqtt)
+        if not config.mqtt.tls and (config.mqtt.password_file or config.mqtt.password_credential):
+            yield Problem("mqtt.url", "sends the password unencrypted; use mqtts:// or wss://")
     if not config.alarms:
         yield Problem("alarms", "there are none, so this station would never warn")
+
+
+def _source_advice(camera: Camera) -> Iterator[str]:
+    if camera.folder and not os.access(f"{camera.folder}/", os.R_OK | os.X_OK):
+        yield f"{camera.folder} is not a folder this user can read"
+    if camera.kind in ("device", "video") and not os.access(str(camera.source), os.R_OK):
+        yield f"{camera.source} is absent, or this user cannot read it"
+    if camera.kind == "command" and not shutil.which(camera.source[0]):
+        yield f"{camera.label} is not a program this user can run; install it, or give its path"
+    if camera.simulation:
+        yield "is simulated; no real river is watched"
+
+
+def _file_advice(key: str, section: Camera | Mqtt) -> Iterator[Problem]:
+    """The path is not repeated: someone may have typed the password itself there."""
+    for name in ("password_file", "ca_file", "cert_file", "key_file"):
+        path = getattr(section, name, None)
+        if path and not (os.access(path, os.R_OK) and path.is_file()):
+            yield Problem(f"{key}.{name}", "is not a file this user can read")
 
 
 def range_advice(config: Config, ranges_m: Mapping[str, tuple[float, float]]) -> Iterator[Problem]:

@@ -1,0 +1,26 @@
+"""`floodeye doctor`: try a station's parts."""
+
+import logging
+from collections import Counter
+
+import typer
+
+from floodeye.cli.options import ConfigOption
+
+
+def doctor(config: ConfigOption) -> None:
+    """Try the cameras, calibration, disk, broker and clock, and say how to mend each.
+
+    It is safe beside a running station. Exit status 1 if a trial fails.
+    """
+    from floodeye.config.load import load_config
+    from floodeye.doctor.examination import examine
+
+    logging.getLogger("floodeye.measuring.meter").setLevel(logging.ERROR)  # findings say it too
+    verdicts = Counter[str]()
+    for finding in examine(load_config(config)):
+        print(finding, flush=True)
+        verdicts[finding.verdict] += 1
+    print(f"{verdicts['ok']} ok, {verdicts['warn']} to look at, {verdicts['FAIL']} failed.")
+    if verdicts["FAIL"]:
+        raise typer.Exit(1)

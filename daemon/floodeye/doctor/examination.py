@@ -1,0 +1,33 @@
+"""Every trial, in the order that a reading travels."""
+
+from collections.abc import Iterator
+
+from floodeye.config.model import Config
+from floodeye.doctor.cameras import try_camera
+from floodeye.doctor.findings import Finding
+from floodeye.doctor.machine import try_clock, try_disk
+from floodeye.errors import FloodeyeError
+from floodeye.link.probe import probe_broker
+
+
+def examine(config: Config) -> Iterator[Finding]:
+    """One failure stops no other trial."""
+    if config.schedule is None:
+        yield Finding("FAIL", "schedule", "there is none", "Add [schedule] with every_s.")
+    for camera in config.cameras:
+        yield from try_camera(config, camera)
+    if not config.alarms:
+        yield Finding("warn", "alarms", "there are none", "Add [[alarms]], or nobody is warned.")
+    yield try_disk(config)
+    yield _try_broker(config)
+    yield try_clock(config)
+
+
+def _try_broker(config: Config) -> Finding:
+    if config.mqtt is None:
+        return Finding("FAIL", "broker", "there is none", "Add [mqtt] with its url.")
+    try:
+        probe_broker(config.mqtt, config.station.id)
+    except FloodeyeError as error:
+        return Finding("FAIL", "broker", str(error))
+    return Finding("ok", "broker", f"{config.mqtt.host}:{config.mqtt.port} accepts this station")
