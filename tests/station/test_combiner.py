@@ -4,9 +4,8 @@ from datetime import timedelta
 import pytest
 
 from floodeye.config.combined import Combined
-from floodeye.link.topics import Topics
-from floodeye.station.recorder import Recorder
 from floodeye.store.outbox import Outbox
+from tests.recorders import recorder
 from tests.records import START, level_alarm, reading
 
 RULE = Combined(id="river", gauges=("low", "high"))
@@ -15,7 +14,7 @@ RULE = Combined(id="river", gauges=("low", "high"))
 def restarted(database, second=0):
     now = START + timedelta(days=1, seconds=second)
     alarms = [level_alarm(gauge="river", level_m=3.0)]
-    return Recorder(database, Topics("ford"), alarms, lambda: None, [RULE], lambda: now)
+    return recorder(database, *alarms, combined=[RULE], now=now)
 
 
 def deliver(database, gauge, level_m, minute=0, second=0, **changes):
@@ -64,6 +63,6 @@ def test_a_late_camera_cannot_clear_the_flood_that_the_other_saw(database):
 
 def test_a_gauge_taken_out_of_the_rule_stops_waiting(database):
     deliver(database, "low", 1.0)
-    Recorder(database, Topics("ford"), [], lambda: None).forget_removed_gauges()
+    recorder(database).forget_removed_gauges()
     restarted(database, 99).record_overdue()
     assert sent(database) == []

@@ -2,18 +2,9 @@ import json
 
 import pytest
 
-from floodeye.link.topics import Topics
-from floodeye.station.recorder import Recorder
 from floodeye.store.outbox import Message, Outbox
+from tests.recorders import nothing, recorder
 from tests.records import level_alarm, reading
-
-
-def nothing():
-    pass
-
-
-def recorder(database, *rules):
-    return Recorder(database, Topics("ford"), rules, nothing)
 
 
 def waiting(database):
@@ -50,3 +41,13 @@ def test_an_alarm_removed_from_the_configuration_is_withdrawn_once(database):
         recorder(database, kept).withdraw_removed_alarms()
     withdrawals = [message for message in waiting(database) if not message.payload]
     assert withdrawals == [Message("floodeye/ford/alarm/high", b"", retain=True)]
+
+
+def test_it_tells_the_last_and_the_last_good_reading_and_what_is_raised(database):
+    station = recorder(database, level_alarm())
+    assert not station.raised()
+    station.record([reading(2.5), reading(None, 1)], nothing)
+    latest = station.latest()
+    assert (latest["staff"]["last"]["seq"], latest["staff"]["last_good"]["level_m"]) == (2, 2.5)
+    assert latest["low"] == {"last": None, "last_good": None}
+    assert station.raised()

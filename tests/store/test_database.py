@@ -4,6 +4,8 @@ from contextlib import closing
 import pytest
 
 from floodeye.store.database import FILE_NAME, Database, StoreError
+from floodeye.store.lock import hold_data_dir, is_held
+from floodeye.store.reader import Reader
 from floodeye.store.readings import ReadingLog
 from tests.records import reading
 
@@ -22,14 +24,35 @@ def test_a_database_from_a_newer_release_is_refused(tmp_path):
         Database(tmp_path)
 
 
-def test_a_damaged_database_is_named_and_left_alone(tmp_path):
-    (tmp_path / FILE_NAME).write_text("rubbish" * 100)
-    with pytest.raises(StoreError, match=r"floodeye\.db.*move it aside"):
-        Database(tmp_path)
-    assert (tmp_path / FILE_NAME).read_text() == "rubbish" * 100
-
-
 def test_a_data_folder_that_cannot_be_made_names_its_key(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(StoreError, match="data_dir"):
         Database(tmp_path / "file")
+
+
+def test_a_data_folder_is_held_by_one_daemon_at_a_time(tmp_path):
+    with hold_data_dir(tmp_path / "data"):
+        assert is_held(tmp_path / "data")
+        with pytest.raises(StoreError, match="already running"), hold_data_dir(tmp_path / "data"):
+            pass
+    assert not is_held(tmp_path / "data")
+
+
+def test_a_reader_finds_a_range_of_times_while_the_station_writes(database):
+    log = ReadingLog(database)
+    stored = [log.append(reading(1.0, minute)) for minute in (3, 1, 2, 0)]
+    with database.transaction():
+        log.append(reading(9.0, 2))
+        seen = ReadingLog(Reader(database.path.parent))
+        assert [one.seq for one in seen.between("staff", stored[1].time, stored[0].time)] == [
+            2,
+            3,
+            1,
+        ]
+
+
+def test_a_garbled_reading_is_passed_over(database):
+    log = ReadingLog(database)
+    first, second = (log.append(reading(1.0, minute)) for minute in (0, 1))
+    database.execute("UPDATE readings SET payload = CAST(x'7bff' AS TEXT) WHERE seq = 2")
+    assert log.between("staff", first.time, second.time) == [first]

@@ -1,17 +1,22 @@
 """Commit, then send: the one place where readings, alarms and their messages are written."""
 
+import json
 import logging
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
-from floodeye.config.alarms import LevelAlarm
-from floodeye.config.combined import Combined
+from floodeye.config.model import Config
 from floodeye.link.topics import Topics
 from floodeye.readings import Reading, utc_text
 from floodeye.station.combiner import Combiner
+from floodeye.station.evidence import Evidence, Picture, views_of
+from floodeye.station.upkeep import Upkeep
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database
+from floodeye.store.facts import Facts
 from floodeye.store.outbox import Outbox, Priority
 from floodeye.store.readings import ReadingLog
 from floodeye.warning.engine import step
@@ -21,41 +26,51 @@ log = logging.getLogger(__name__)
 
 
 class Recorder:
-    """It keeps no state in memory, so a failed transaction leaves nothing to undo."""
+    """What it records has no state in memory, so a failed transaction leaves nothing to undo."""
 
     def __init__(
         self,
         database: Database,
-        topics: Topics,
-        rules: Sequence[LevelAlarm],
+        config: Config,
         on_commit: Callable[[], None],
-        combined: Sequence[Combined] = (),
         clock: Callable[[], datetime] = lambda: datetime.now(UTC),
     ) -> None:
         self._database = database
-        self._topics = topics
-        self._rules = rules
+        self._topics = Topics(config.station.id)
+        self._rules = config.alarms
+        self._gauges = {one.id for one in config.gauges} | {one.id for one in config.combined}
         self._on_commit = on_commit
         self._clock = clock
-        self._combiner = Combiner(database, combined)
+        self._combiner = Combiner(database, config.combined)
         self._readings = ReadingLog(database)
         self._alarms = AlarmLog(database)
         self._outbox = Outbox(database)
+        self._evidence = Evidence(database, config, on_commit)
+        self._upkeep = Upkeep(database, config, self._evidence)
 
-    def record(self, readings: Iterable[Reading], mark_taken: Callable[[], None]) -> None:
-        """Commit one burst: its readings, what they cause, and its source's note of it."""
-        with self._database.transaction():
-            numbered = [self._add_reading(reading) for reading in readings]
-            combined = self._combiner.advance(numbered, self._clock())
-            numbered += [self._add_reading(reading) for reading in combined]
-            events = [event for reading in numbered for event in self._advance_alarms(reading)]
-            mark_taken()
-        if numbered:
-            self._on_commit()
+    def record(
+        self,
+        readings: Iterable[Reading],
+        mark_taken: Callable[[], None],
+        picture: Picture | None = None,
+    ) -> None:
+        """Commit one burst: its readings, what they cause, and its source's note of it.
+
+        `picture` draws a reading's overlay. It is called after the commit, and only if needed.
+        """
+        measured, note = list(readings), self._database.postpone(mark_taken)
+        numbered, events = self._database.atomically(lambda: self._write(measured, note))
+        if not numbered:
+            return
+        self._on_commit()
         for reading in numbered:
             log.info("%s", _summary(reading))
-        for event in events:
+        for event in events.values():
             log.warning("%s", event.message)
+        try:
+            self._evidence.keep(views_of(measured, numbered, picture), events, self._clock())
+        except Exception:  # a picture is never worth the station
+            log.exception("Cannot make the picture of reading #%d", numbered[0].seq)
 
     def record_overdue(self) -> None:
         """Call every second or so: a combined level must not wait long for a silent camera."""
@@ -74,9 +89,47 @@ class Recorder:
                 self._outbox.add(self._topics.alarm(alarm, None), Priority.ALARM)
         self._on_commit()
 
+    def tidy(self) -> None:
+        """Call about once a minute: it keeps the quota, and returns to a disk that recovered."""
+        was_in_memory = self._database.fault
+        self._upkeep.tidy(self._clock())
+        if was_in_memory:
+            self._on_commit()  # the backlog on disk may be within reach again
+
+    def health(self) -> dict[str, Any]:
+        return self._upkeep.health(self._clock())
+
+    def latest(self) -> dict[str, dict[str, Any]]:
+        """By gauge, the payloads of its `last` and `last_good` reading; None where it has none."""
+        stored = self._readings.latest()
+        nothing = {"last": None, "last_good": None}
+        return {gauge: stored.get(gauge, nothing) for gauge in sorted(self._gauges)}
+
+    def alarm_states(self) -> dict[str, AlarmState]:
+        """Of every configured alarm, by id."""
+        stored = self._alarms.states()
+        return {rule.id: stored.get(rule.id, AlarmState()) for rule in self._rules}
+
+    def raised(self) -> bool:
+        return any(state.raised for state in self.alarm_states().values())
+
+    def _write(
+        self, readings: list[Reading], mark_taken: Callable[[], None]
+    ) -> tuple[list[Reading], dict[str, AlarmEvent]]:
+        numbered = [self._add_reading(reading) for reading in readings]
+        combined = self._combiner.advance(numbered, self._clock())
+        numbered += [self._add_reading(reading) for reading in combined]
+        caused = [event for reading in numbered for event in self._advance_alarms(reading)]
+        events = {self._add_event(event): event for event in caused}
+        mark_taken()
+        return numbered, events
+
     def _add_reading(self, reading: Reading) -> Reading:
         numbered = self._readings.append(reading)
-        self._outbox.add(self._topics.level(numbered), Priority.READING)
+        message = self._topics.level(numbered)
+        fields = json.loads(message.payload) | {"series": Facts(self._database).series()}
+        payload = json.dumps(fields, separators=(",", ":")).encode()
+        self._outbox.add(replace(message, payload=payload), Priority.READING)
         return numbered
 
     def _advance_alarms(self, reading: Reading) -> list[AlarmEvent]:
@@ -88,15 +141,15 @@ class Recorder:
             if after != before:
                 self._alarms.save(rule.id, after)
             events += caused
-        for event in events:
-            self._add_event(event)
         return events
 
-    def _add_event(self, event: AlarmEvent) -> None:
+    def _add_event(self, event: AlarmEvent) -> str:
         # Random, so that ids stay unique when a station starts again on a new card.
-        payload = event.payload(str(uuid.uuid4()))
+        event_id = str(uuid.uuid4())
+        payload = event.payload(event_id)
         self._alarms.append(event.rule.id, payload)
         self._outbox.add(self._topics.alarm(event.rule.id, payload), Priority.ALARM)
+        return event_id
 
 
 def _summary(reading: Reading) -> str:

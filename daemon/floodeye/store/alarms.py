@@ -14,7 +14,7 @@ class AlarmLog:
     def states(self) -> dict[str, AlarmState]:
         """By alarm id. An alarm that was never raised is absent."""
         rows = self._database.execute("SELECT id, state FROM alarms")
-        return {alarm: AlarmState.from_record(json.loads(state)) for alarm, state in rows}
+        return {alarm: _state(state) for alarm, state in rows}
 
     def save(self, alarm: str, state: AlarmState) -> None:
         self._database.execute(
@@ -30,3 +30,11 @@ class AlarmLog:
         self._database.execute(
             "INSERT INTO alarm_events (alarm, payload) VALUES (?, ?)", alarm, json.dumps(event)
         )
+
+
+def _state(text: str) -> AlarmState:
+    try:
+        return AlarmState.from_record(json.loads(text))
+    except (ValueError, KeyError, TypeError):
+        # SQLite does not notice a garbled value. Starting afresh, any danger is announced again.
+        return AlarmState()

@@ -1,34 +1,75 @@
-"""Every reading that the station has made."""
+"""The readings that the station has made, as far back as its quota reaches."""
 
 import json
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 from floodeye.readings import Reading, utc_text
-from floodeye.store.database import Database
+from floodeye.store.reader import Queries
+
+_NEXT_SEQ = """
+    SELECT 1 + max(
+        coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'readings'), 0),
+        coalesce((SELECT max(seq) FROM readings), 0)
+    )
+"""
+_NOTE_LATEST = """
+    INSERT INTO latest (gauge, last, last_good) VALUES (?, ?, ?) ON CONFLICT (gauge)
+    DO UPDATE SET last = excluded.last, last_good = coalesce(excluded.last_good, last_good)
+"""
 
 
 class ReadingLog:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Queries) -> None:
         self._database = database
 
     def append(self, reading: Reading) -> Reading:
         """Give the reading the station's next `seq` and keep it. Call within a transaction."""
-        last = self._database.execute("SELECT seq FROM sqlite_sequence WHERE name = 'readings'")
-        reading = replace(reading, seq=last[0][0] + 1 if last else 1)
+        reading = replace(reading, seq=self._database.execute(_NEXT_SEQ)[0][0])
+        payload = json.dumps(reading.payload())
         self._database.execute(
-            "INSERT INTO readings (seq, gauge, time, payload) VALUES (?, ?, ?, ?)",
-            reading.seq,
-            reading.gauge,
-            utc_text(reading.time),
-            json.dumps(reading.payload()),
+            "INSERT INTO readings (seq, gauge, time, payload, series) "
+            "VALUES (?, ?, ?, ?, (SELECT value FROM facts WHERE key = 'series'))",
+            *(reading.seq, reading.gauge, utc_text(reading.time), payload),
         )
+        good = payload if reading.quality == "good" else None
+        self._database.execute(_NOTE_LATEST, reading.gauge, payload, good)
         return reading
 
+    def get(self, seq: int) -> Reading | None:
+        return next(iter(self._select("seq = ?", seq)), None)
+
     def last(self, gauge: str, until: datetime) -> Reading | None:
-        rows = self._database.execute(
-            "SELECT payload FROM readings WHERE gauge = ? AND time <= ? "
-            "ORDER BY time DESC, seq DESC LIMIT 1",
-            *(gauge, utc_text(until)),
-        )
-        return Reading.from_payload(json.loads(rows[0][0])) if rows else None
+        where = "gauge = ? AND time <= ? ORDER BY time DESC, seq DESC LIMIT 1"
+        return next(iter(self._select(where, gauge, utc_text(until))), None)
+
+    def between(self, gauge: str, start: datetime, end: datetime) -> list[Reading]:
+        """In time order, both ends included."""
+        where = "gauge = ? AND time BETWEEN ? AND ? ORDER BY time, seq"
+        return self._select(where, gauge, utc_text(start), utc_text(end))
+
+    def latest(self) -> dict[str, dict[str, Any]]:
+        """By gauge, the payloads of its `last` and `last_good` reading, in the order made."""
+        rows = self._database.execute("SELECT gauge, last, last_good FROM latest")
+        return {
+            gauge: {"last": _payload(last), "last_good": _payload(last_good)}
+            for gauge, last, last_good in rows
+        }
+
+    def _select(self, where: str, *values: object) -> list[Reading]:
+        rows = self._database.execute(f"SELECT payload FROM readings WHERE {where}", *values)
+        return [reading for (payload,) in rows if (reading := parse(payload))]
+
+
+def parse(payload: str) -> Reading | None:
+    """None for a garbled value, which SQLite does not notice."""
+    try:
+        return Reading.from_payload(json.loads(payload))
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _payload(text: str | None) -> dict[str, Any] | None:
+    reading = parse(text) if text else None
+    return reading.payload() if reading else None

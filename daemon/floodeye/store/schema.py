@@ -2,16 +2,23 @@
 
 import sqlite3
 
+from floodeye.store import outbox
+
 MIGRATIONS = (
-    """
+    f"""
     -- AUTOINCREMENT never gives a number twice, even after old rows are deleted.
     CREATE TABLE readings (
         seq INTEGER PRIMARY KEY AUTOINCREMENT,
         gauge TEXT NOT NULL,
         time TEXT NOT NULL,
+        series TEXT NOT NULL,
         payload TEXT NOT NULL
     );
     CREATE INDEX readings_by_time ON readings (gauge, time);
+    -- Apart from the readings, so that the quota never takes a gauge's last good one.
+    CREATE TABLE latest (gauge TEXT PRIMARY KEY, last TEXT NOT NULL, last_good TEXT);
+    CREATE TABLE facts (key TEXT PRIMARY KEY, value NOT NULL);
+    INSERT INTO facts VALUES ('series', lower(hex(randomblob(8))));
     CREATE TABLE uncombined (
         combined TEXT NOT NULL,
         seq INTEGER NOT NULL,
@@ -24,22 +31,16 @@ MIGRATIONS = (
         alarm TEXT NOT NULL,
         payload TEXT NOT NULL
     );
-    CREATE TABLE outbox (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        priority INTEGER NOT NULL,
-        topic TEXT NOT NULL,
-        payload BLOB NOT NULL,
-        retain INTEGER NOT NULL
-    );
-    CREATE INDEX outbox_in_order ON outbox (priority, id);
+    {outbox.SCHEMA}
     -- Names are bytes, because a file name need not be valid Unicode.
     CREATE TABLE taken_files (
         camera TEXT NOT NULL,
         name BLOB NOT NULL,
         stamp TEXT NOT NULL,
         digest TEXT NOT NULL,
+        days_absent INTEGER NOT NULL DEFAULT 0,
         PRIMARY KEY (camera, name)
-    ) WITHOUT ROWID;
+    );
     """,
 )
 

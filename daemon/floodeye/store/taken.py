@@ -1,6 +1,13 @@
 """The inbox files of one camera that have been measured."""
 
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
 from floodeye.store.database import Database
+
+FORGET_AFTER_DAYS = 30  # a file that is moved away and soon restored is not new
+_BATCH = 1000
 
 
 class TakenFiles:
@@ -25,3 +32,46 @@ class TakenFiles:
             stamp,
             digest,
         )
+
+
+def forget_absent_files(database: Database, inboxes: Mapping[str, Path]) -> None:
+    """Call once a day, with each camera's folder. A file that is still there is never forgotten."""
+    # An empty folder may be a drive that is not mounted, so it says nothing of its files.
+    unknown = {camera for camera, folder in inboxes.items() if _shows_nothing(folder)}
+    for rows in _batches(database):
+        changes = []
+        for _, camera, name, days in rows:
+            if camera not in unknown:
+                is_there = camera in inboxes and _may_exist(inboxes[camera] / os.fsdecode(name))
+                if days or not is_there:
+                    changes.append((0 if is_there else days + 1, camera, name))
+        with database.transaction():
+            for change in changes:
+                database.execute(
+                    "UPDATE taken_files SET days_absent = ? WHERE camera = ? AND name = ?", *change
+                )
+    database.execute("DELETE FROM taken_files WHERE days_absent >= ?", FORGET_AFTER_DAYS)
+
+
+def _batches(database: Database) -> Iterator[list[tuple[int, str, bytes, int]]]:
+    sql = "SELECT rowid, camera, name, days_absent FROM taken_files WHERE rowid > ? ORDER BY rowid"
+    after = 0
+    while rows := database.execute(f"{sql} LIMIT {_BATCH}", after):
+        yield rows
+        after = rows[-1][0]
+
+
+def _shows_nothing(folder: Path) -> bool:
+    try:
+        with os.scandir(folder) as entries:
+            return next(entries, None) is None
+    except OSError:
+        return True
+
+
+def _may_exist(path: Path) -> bool:
+    try:
+        path.lstat()
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError | NotADirectoryError)
+    return True

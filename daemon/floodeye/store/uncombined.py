@@ -1,11 +1,11 @@
 """Readings that wait for the other gauges of a combined level."""
 
-import json
 from collections.abc import Collection
 from datetime import UTC, datetime
 
 from floodeye.readings import Reading
 from floodeye.store.database import Database
+from floodeye.store.readings import parse
 
 
 class Uncombined:
@@ -26,8 +26,9 @@ class Uncombined:
             combined,
         )
         return {
-            Reading.from_payload(json.loads(payload)): datetime.fromtimestamp(since_s, UTC)
+            reading: datetime.fromtimestamp(since_s, UTC)
             for payload, since_s in rows
+            if (reading := parse(payload))
         }
 
     def remove(self, combined: str, reading: Reading) -> None:

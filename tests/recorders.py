@@ -1,0 +1,38 @@
+"""A recorder without cameras, and what it has queued."""
+
+import json
+from types import SimpleNamespace
+
+from floodeye.config.model import Config
+from floodeye.config.station import Station
+from floodeye.config.storage import Storage
+from floodeye.station.recorder import Recorder
+from floodeye.store.outbox import Outbox
+
+
+def nothing():
+    pass
+
+
+def recorder(database, *alarms, combined=(), cameras=(), now=None, on_commit=nothing, **storage):
+    gauges = [SimpleNamespace(id=id_, camera=f"{id_}-cam") for id_ in ("staff", "low", "high")]
+    config = Config.model_construct(
+        station=Station(id="ford"),
+        cameras=cameras,
+        gauges=gauges,
+        combined=combined,
+        alarms=alarms,
+        storage=Storage(**storage),
+    )
+    return Recorder(database, config, on_commit, *([lambda: now] if now else []))
+
+
+def queued(database, kind):
+    messages = Outbox(database).first(100_000).values()
+    return [json.loads(one.payload) for one in messages if f"/{kind}/" in one.topic]
+
+
+def deliver(database, *priorities):
+    outbox = Outbox(database)
+    for priority in priorities:
+        outbox.remove(outbox.oldest(priority, 100_000))

@@ -1,0 +1,90 @@
+import base64
+import json
+from datetime import timedelta
+
+import cv2
+import numpy as np
+
+from floodeye.config.combined import Combined
+from floodeye.station.evidence_jpeg import snapshot_jpeg
+from floodeye.store.pictures import Pictures
+from floodeye.store.readings import ReadingLog
+from tests.recorders import nothing, queued, recorder
+from tests.records import START, level_alarm, reading
+
+NOISE = np.random.default_rng(1).integers(0, 256, (480, 854, 3), np.uint8)
+
+
+def picture(_reading):
+    return NOISE
+
+
+def kept(database, seq):
+    path = Pictures(database.path.parent).find(ReadingLog(database).get(seq))
+    return path and path.parent.parent.name
+
+
+def test_pictures_are_thinned_but_never_those_behind_alarms(database):
+    station, drawn = recorder(database, level_alarm()), []
+    for level_m, minute in [(1, 0), (1, 1), (3, 2), (3, 3), (1, 4), (1, 14)]:
+        station.record([reading(level_m, minute)], nothing, lambda one: drawn.append(one) or NOISE)
+    kinds = [kept(database, seq) for seq in range(1, 7)]
+    assert kinds == ["routine", None, "alarm", None, "alarm", "routine"]
+    assert len(drawn) == 4
+
+
+def test_a_small_snapshot_follows_the_alarm_that_it_names(database):
+    recorder(database, level_alarm()).record([reading(2.5)], nothing, picture)
+    (alarm,), (snapshot,) = queued(database, "alarm"), queued(database, "snapshot")
+    jpeg = base64.b64decode(snapshot["jpeg_base64"])
+    assert (snapshot["event_id"], snapshot["camera"]) == (alarm["id"], "staff-cam")
+    assert len(jpeg) <= 40_000
+    assert 200 < cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR).shape[1] <= 640
+
+
+def test_the_alarm_is_on_its_way_before_its_picture_is_drawn_even_if_that_fails(database):
+    steps = []
+
+    def broken(_reading):
+        steps.append("drawing")
+        raise ValueError
+
+    station = recorder(
+        database, level_alarm(), on_commit=lambda: steps.append(len(queued(database, "alarm")))
+    )
+    station.record([reading(2.5)], nothing, broken)
+    assert steps == [1, "drawing"]
+
+
+def test_the_budget_outlasts_restarts_favours_raised_alarms_and_renews_daily(database):
+    budget_mb = 2.5 * len(base64.b64encode(snapshot_jpeg(NOISE))) / 1e6
+
+    def restart_and_record(level_m, minute):
+        now = START + timedelta(minutes=minute)
+        station = recorder(database, level_alarm(), now=now, snapshots_mb_per_day=budget_mb)
+        station.record([reading(level_m, minute)], nothing, picture)
+        return station
+
+    for minute in range(10):
+        station = restart_and_record(1.0 if minute % 2 else 3.0, minute)
+    snapshots, alarms = queued(database, "snapshot"), queued(database, "alarm")
+    assert sum(len(json.dumps(one)) for one in snapshots) <= budget_mb * 1e6
+    assert [one["event_id"] for one in snapshots] == [alarms[0]["id"], alarms[2]["id"]]
+    assert (len(alarms), station.health()["snapshots_withheld"]) == (10, 8)
+    restart_and_record(3.0, 24 * 60)
+    assert len(queued(database, "snapshot")) == 3
+
+
+def test_a_combined_alarm_shows_the_gauge_that_sees_the_water(database):
+    rule = Combined(id="river", gauges=("low", "high"))
+    station = recorder(database, level_alarm(gauge="river", level_m=3.0), combined=[rule])
+    station.record([reading(3.5, gauge="high")], nothing, picture)
+    station.record([reading(2.0, gauge="low", range="above")], nothing, picture)
+    assert [one["camera"] for one in queued(database, "snapshot")] == ["high-cam"]
+    assert kept(database, queued(database, "alarm")[0]["seq"]) == "alarm"
+
+
+def test_the_snapshot_goes_out_even_if_no_picture_can_be_kept(database):
+    (database.path.parent / "evidence").touch()
+    recorder(database, level_alarm()).record([reading(2.5)], nothing, picture)
+    assert (len(queued(database, "snapshot")), kept(database, 1)) == (1, None)
