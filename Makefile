@@ -3,13 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test lint
+.PHONY: help demo test lint constraints
 .NOTPARALLEL:
 
 help:
 	@echo "make demo   run a station on a rendered flood and print what a subscriber receives"
 	@echo "make test   run the tests"
 	@echo "make lint   check style, formatting, types and the direction of imports"
+	@echo "make constraints   pin the newest dependencies in deploy/constraints.txt"
 
 demo: $(VENV)/.installed-demo
 	@$(BIN)/floodeye demo
@@ -22,6 +23,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+constraints: | $(BIN)/pip
+	$(BIN)/python deploy/pin.py
 
 # One stamp for each extra, so the demo does not wait for the test tools.
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
