@@ -7,7 +7,7 @@ import pytest
 
 from floodeye.store.database import Database
 from tests.brokers import Broker
-from tests.stations import Station
+from tests.stations import ServiceManager, Station
 
 
 @pytest.fixture
@@ -41,3 +41,11 @@ def start_station(tmp_path):
 def database(tmp_path):
     with closing(Database(tmp_path / "data")) as database:
         yield database
+
+
+@pytest.fixture
+def systemd(monkeypatch):
+    with closing(ServiceManager()) as manager:
+        monkeypatch.setenv("NOTIFY_SOCKET", manager.address)
+        monkeypatch.setenv("WATCHDOG_USEC", "1")
+        yield manager

@@ -4,8 +4,12 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
+import uuid
+from contextlib import suppress
 
+from floodeye.cli.demo.site import write_site
 from tests.needs import FLOODEYE, real_data
 from tests.waiting import wait_until
 
@@ -50,3 +54,34 @@ class Station:
         """The exit status."""
         self.process.send_signal(number)
         return self.process.wait(60)
+
+
+def write_rendered_site(folder, broker_url, schedule="every_s = 900", extra=""):
+    """The demo's river, whose levels can be read, as station `demo`. Returns its station file."""
+    config = write_site(folder, "flash", 0)
+    text = config.read_text().replace("mqtt://127.0.0.1:0", broker_url)
+    config.write_text(text.replace("every_s = 1\n", f"{schedule}\n") + extra)
+    return config
+
+
+def ask_status(config, *options):
+    command = [FLOODEYE, "status", "--config", config, *options]
+    return subprocess.run(command, capture_output=True, text=True, timeout=60)
+
+
+class ServiceManager:
+    """Hears what a daemon started with NOTIFY_SOCKET set to `address` tells systemd."""
+
+    def __init__(self):
+        self.address, self._heard = f"@floodeye-test-{uuid.uuid4()}", []
+        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self._socket.bind("\0" + self.address[1:])
+
+    def heard(self):
+        with suppress(BlockingIOError):
+            while True:
+                self._heard.append(self._socket.recv(4096).decode())
+        return self._heard
+
+    def close(self):
+        self._socket.close()

@@ -2,16 +2,31 @@ import itertools
 
 from floodeye.capture.burst import Burst
 from floodeye.errors import CaptureError
-from floodeye.link.topics import Topics
-from floodeye.station.recorder import Recorder
-from floodeye.station.sources import LiveSource
-from floodeye.station.worker import Worker
-from floodeye.store.outbox import Outbox
+from floodeye.station.observer import Measured
+from floodeye.station.worker import GRACE_S, Worker
 from tests.records import reading
 
+LOST = reading(None, frames=0, reasons=("camera_lost",))
 
-def test_a_stop_cuts_a_long_burst_short_and_records_nothing_of_it(database):
-    seen = []
+
+class Camera:
+    deadline_s = 20
+
+    def take(self, now):
+        yield Burst(now, "long", lambda: itertools.repeat("frame", 1000))
+
+    def mark_taken(self):
+        pass
+
+    def look_again_s(self):
+        return None
+
+    def close(self):
+        pass
+
+
+def test_a_stop_cuts_a_long_burst_short_and_records_nothing_of_it():
+    seen, recorded = [], []
 
     def measure(burst):
         try:
@@ -20,9 +35,35 @@ def test_a_stop_cuts_a_long_burst_short_and_records_nothing_of_it(database):
                 worker.stop()
         except CaptureError:
             pass
-        return [reading(None)]
+        return Measured([reading(None)])
 
-    source = LiveSource(lambda now: Burst(now, "long", lambda: itertools.repeat("frame", 1000)))
-    worker = Worker(source, measure, Recorder(database, Topics("ford"), [], lambda: None))
+    worker = Worker(Camera(), measure, lambda *both: recorded.append(both))
     worker.cycle()
-    assert (len(seen), Outbox(database).depth()) == (1, 0)
+    assert (len(seen), recorded) == (1, [])
+
+
+def test_back_to_back_a_dead_camera_is_tried_ever_less_often_until_it_returns():
+    readings = iter([*[LOST] * 7, reading(1.0)])
+    worker = Worker(Camera(), lambda _: Measured([next(readings)]), lambda *_: None, lambda: 0)
+    worker.go_back_to_back(True)
+    pauses_s = [worker.cycle() or worker.pause_s() for _ in range(8)]
+    assert pauses_s == [1, 2, 4, 8, 16, 30, 30, 0.1]
+    worker.go_back_to_back(False)
+    assert worker.pause_s() is None
+
+
+def test_a_stuck_or_missing_cycle_is_a_stall_but_a_blind_one_or_a_long_wait_is_not():
+    now_s, states = [0], []
+
+    def measure(_burst):
+        for spent_s in (Camera.deadline_s + GRACE_S, 1):
+            now_s[0] += spent_s
+            states.append(worker.health(every_s=900).state)
+        return Measured([LOST])
+
+    worker = Worker(Camera(), measure, lambda *_: None, lambda: now_s[0])
+    worker.cycle()
+    for waited_s in (900 + GRACE_S, 1):
+        now_s[0] += waited_s
+        states.append(worker.health(every_s=900).state)
+    assert states == ["waiting", "stalled", "lost", "stalled"]

@@ -10,9 +10,12 @@ from floodeye import __version__
 from floodeye.cli.calibrate import calibrate
 from floodeye.cli.check import check
 from floodeye.cli.demo import demo
+from floodeye.cli.doctor import doctor
 from floodeye.cli.logs import log_to_stderr
 from floodeye.cli.measure import MeasureCommand, measure
 from floodeye.cli.run import run
+from floodeye.cli.snapshot import snapshot
+from floodeye.cli.status import status
 from floodeye.cli.waterline import waterline
 from floodeye.errors import FloodeyeError, UsageError
 
@@ -26,7 +29,10 @@ app = typer.Typer(
 app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
 app.command()(run)
+app.command()(status)
 app.command()(check)
+app.command()(doctor)
+app.command()(snapshot)
 app.add_typer(calibrate, name="calibrate")
 app.command()(demo)
 

@@ -3,32 +3,61 @@
 import os
 import sys
 import traceback
+from typing import Annotated
+
+import typer
 
 from floodeye.cli.options import ConfigOption
+from floodeye.errors import FloodeyeError, UsageError
 from floodeye.station.supervisor import Supervisor
 
+OnceOption = Annotated[
+    bool, typer.Option("--once", help="Measure, send what waits, and exit: for a timer.")
+]
+LimitOption = Annotated[
+    float | None,
+    typer.Option(
+        "--time-limit",
+        metavar="SECONDS",
+        help="With --once, give up after this long. [default: 60, or more for a slow camera]",
+    ),
+]
 
-def run(config: ConfigOption) -> None:
+
+def run(config: ConfigOption, once: OnceOption = False, time_limit: LimitOption = None) -> None:
     """Run the station: measure on schedule, raise alarms and publish over MQTT.
 
     It needs no broker to start; messages wait on disk. SIGTERM or Ctrl-C stops it.
     """
+    _check_limit(time_limit, once)
     supervisor = Supervisor()
     supervisor.stop_on_signals()  # before the imports below, which take seconds on a small board
 
     from floodeye.config.load import load_config
-    from floodeye.station.daemon import run_station
+    from floodeye.station.daemon import run_station, run_station_once
 
     try:
-        run_station(load_config(config, daemon=True), supervisor)
+        if once:
+            run_station_once(load_config(config, daemon=True), supervisor, time_limit)
+        else:
+            run_station(load_config(config, daemon=True), supervisor)
     finally:
         if supervisor.has_stragglers():
             _exit_at_once(sys.exception())
 
 
+def _check_limit(limit_s: float | None, once: bool) -> None:
+    if limit_s is not None and not once:
+        raise UsageError("--time-limit applies only to a single cycle; add --once")
+    if limit_s is not None and not 0 < limit_s <= 86_400:
+        raise UsageError("--time-limit must be over 0 and at most 86400 seconds")
+
+
 def _exit_at_once(failure: BaseException | None) -> None:
     """Python's own shutdown can abort when a thread is still inside a decoder or OpenCV."""
-    if failure:
+    if isinstance(failure, FloodeyeError):
+        print(f"floodeye: {failure}", file=sys.stderr)
+    elif failure:
         traceback.print_exception(failure)
     sys.stderr.flush()
     os._exit(1 if failure else 0)

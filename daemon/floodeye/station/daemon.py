@@ -1,110 +1,89 @@
-"""Wire a station together, start its parts in order, and stop them in reverse."""
+"""What lasts as long as the process: the lock, the database, and the answer to `status`."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import datetime
+from functools import partial
+from typing import Any
 
-from floodeye.capture.burst import Burst
 from floodeye.config.model import Config
-from floodeye.link.drain import Link
-from floodeye.link.topics import Topics
-from floodeye.measuring.freezing import FreezeWatch
-from floodeye.measuring.meter import Meter
-from floodeye.readings import Reading
-from floodeye.station.recorder import Recorder
-from floodeye.station.schedule import Timetable
-from floodeye.station.sources import open_source
-from floodeye.station.status import Status
+from floodeye.station.assembly import Assembly
+from floodeye.station.clock import clock_health, last_written
+from floodeye.station.enquiry import Enquiries
+from floodeye.station.notify import Notifier
+from floodeye.station.once import run_once
+from floodeye.station.routine import TICK_S, Routine
 from floodeye.station.supervisor import Supervisor, join_within
-from floodeye.station.worker import Worker
 from floodeye.store.database import Database
-from floodeye.store.outbox import Outbox
+from floodeye.store.lock import hold_data_dir
 
 log = logging.getLogger(__name__)
 
-WORKERS_STOP_S = 2.0
-LINK_STOP_S = 2.5
 
-Measure = Callable[[Burst], list[Reading]]
+class Daemon:
+    """Runs one `Assembly` at a time. `not_before` is a time known to have passed."""
+
+    def __init__(
+        self, database: Database, supervisor: Supervisor, not_before: datetime | None = None
+    ) -> None:
+        self._database = database
+        self._supervisor = supervisor
+        self._clock = partial(clock_health, not_before)
+        self._notifier = Notifier()
+        self._assembly: Assembly | None = None
+
+    def build(self, config: Config, sleeps: bool = False) -> Assembly:
+        """Raises `ConfigError` without disturbing the assembly that is running."""
+        return Assembly(config, self._database, self._clock, sleeps)
+
+    def serve(self, assembly: Assembly) -> None:
+        """Run until the supervisor is asked to stop."""
+        self._assembly, routine = assembly, Routine(assembly, self._notifier)
+        with assembly.running(self._supervisor), routine.running():
+            station = assembly.config.station
+            log.info("Station %s is running; its data is in %s", station.id, station.data_dir)
+            self._notifier.ready()
+            routine.tick()
+            while self._supervisor.keeps_running(TICK_S):
+                routine.tick()
+            self._notifier.stopping()
+
+    def serve_once(self, assembly: Assembly, limit_s: float | None) -> None:
+        self._assembly = assembly
+        self._notifier.ready()
+        run_once(assembly, self._supervisor, limit_s)
+
+    def report(self) -> dict[str, Any]:
+        """The status payload, and what only someone at the station can be told."""
+        if (assembly := self._assembly) is None:
+            return {"state": "starting"}
+        link = {"connected": assembly.link.connected, "fault": assembly.link.fault}
+        return assembly.status.present() | {"link": link}
+
+
+@contextmanager
+def open_daemon(config: Config, supervisor: Supervisor) -> Iterator[Daemon]:
+    data_dir = config.station.data_dir
+    not_before = last_written(data_dir)
+    with hold_data_dir(data_dir), closing(Database(data_dir)) as database:
+        daemon = Daemon(database, supervisor, not_before)
+        enquiries = Enquiries(data_dir, daemon.report)
+        thread = supervisor.spawn("the status socket", enquiries.run)
+        try:
+            yield daemon
+        finally:
+            enquiries.close()
+            join_within([thread], 1)
 
 
 def run_station(config: Config, supervisor: Supervisor) -> None:
     """Run until a stop is requested. `config` comes from `load_config(path, daemon=True)`."""
-    assert config.mqtt is not None
-    watched = {gauge.camera for gauge in config.gauges}
-    measures = {cam.id: _measure(config, cam.id) for cam in config.cameras if cam.id in watched}
-    with closing(Database(config.station.data_dir)) as database:
-        link = Link(config.mqtt, f"floodeye-{config.station.id}", Outbox(database), Status(config))
-        recorder = _recorder(config, database, link)
-        workers = _workers(config, measures, database, recorder)
-        with _linked(link, supervisor), _working(workers, supervisor) as trigger:
-            log.info("Station %s is running; its data is in %s", config.station.id, database.path)
-            _keep_time(config, trigger, recorder, supervisor)
+    with open_daemon(config, supervisor) as daemon:
+        daemon.serve(daemon.build(config))
     log.info("Stopped")
 
 
-def _measure(config: Config, camera_id: str) -> Measure:
-    meter, watch = Meter(config, camera_id), FreezeWatch()
-    return lambda burst: [
-        watch.check(camera_id, seen.fingerprint, seen.reading) for seen in meter.measure(burst)
-    ]
-
-
-def _recorder(config: Config, database: Database, link: Link) -> Recorder:
-    topics = Topics(config.station.id)
-    recorder = Recorder(database, topics, config.alarms, link.wake, config.combined)
-    recorder.withdraw_removed_alarms()
-    recorder.forget_removed_gauges()
-    return recorder
-
-
-def _workers(
-    config: Config, measures: dict[str, Measure], database: Database, recorder: Recorder
-) -> dict[str, Worker]:
-    return {
-        camera.id: Worker(open_source(config, camera, database), measures[camera.id], recorder)
-        for camera in config.cameras
-        if camera.id in measures
-    }
-
-
-@contextmanager
-def _linked(link: Link, supervisor: Supervisor) -> Iterator[None]:
-    thread = supervisor.spawn("the link", link.run)
-    orderly = False
-    try:
-        yield
-        orderly = True
-    finally:
-        link.stop(orderly)
-        join_within([thread], LINK_STOP_S)
-
-
-@contextmanager
-def _working(workers: dict[str, Worker], supervisor: Supervisor) -> Iterator[Callable[[], None]]:
-    def trigger() -> None:
-        for worker in workers.values():
-            worker.trigger()
-
-    threads = [supervisor.spawn(f"camera {id_}", worker.run) for id_, worker in workers.items()]
-    try:
-        yield trigger
-    finally:
-        for worker in workers.values():
-            worker.stop()
-        join_within(threads, WORKERS_STOP_S)
-
-
-def _keep_time(
-    config: Config, trigger: Callable[[], None], recorder: Recorder, supervisor: Supervisor
-) -> None:
-    assert config.schedule is not None
-    timetable = Timetable(config.schedule.every_s, trigger)
-    timetable.start()
-    try:
-        while supervisor.keeps_running(wait_s=1):
-            timetable.watch_clock()
-            if config.combined:
-                recorder.record_overdue()
-    finally:
-        timetable.stop()
+def run_station_once(config: Config, supervisor: Supervisor, limit_s: float | None) -> None:
+    with open_daemon(config, supervisor) as daemon:
+        daemon.serve_once(daemon.build(config, sleeps=True), limit_s)

@@ -1,0 +1,102 @@
+"""`floodeye status`: show the running station."""
+
+import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from floodeye.cli.options import ConfigOption
+
+if TYPE_CHECKING:
+    from floodeye.config.model import Config
+
+_HEADLINES = {
+    "online": "is running",
+    "starting": "is starting",
+    "unresponsive": "holds its data folder but does not answer; if it runs in a container, ask "
+    "there. Last stored state:",
+    "offline": "is not running. Last stored state:",
+}
+
+
+def status(
+    config: ConfigOption,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show the running station: levels, alarms, cameras, link, disk and clock.
+
+    If it is not running, show what it last stored, and exit with status 1.
+    """
+    from floodeye.config.load import load_config
+
+    report = _report(load_config(config))
+    print(json.dumps(report) if as_json else "\n".join(_lines(report)))
+    if report["state"] not in ("online", "starting"):
+        raise typer.Exit(1)
+
+
+def _report(config: "Config") -> dict[str, Any]:
+    from floodeye.station.enquiry import ask_station
+    from floodeye.station.stored import stored_state
+    from floodeye.store.lock import is_held
+
+    station = config.station
+    if answer := ask_station(station.data_dir):
+        return {"station": station.id} | answer
+    state = "unresponsive" if is_held(station.data_dir) else "offline"
+    return {"station": station.id, "state": state} | stored_state(config)
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    yield f"Station {report['station']} {_HEADLINES[report['state']]}"
+    rows = [*_levels(report), *(_health(report) if "cameras" in report else ())]
+    width = max((len(label) for label, _ in rows), default=0)
+    yield from (f"  {label:{width}}  {text}" for label, text in rows)
+
+
+def _levels(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "fault" in report:
+        yield "Database", report["fault"]
+    for gauge, readings in report.get("gauges", {}).items():
+        yield f"Gauge {gauge}", _reading(readings["last"])
+        if readings["last"] != readings["last_good"]:
+            yield "  last good", _reading(readings["last_good"])
+    if "raised" in report:
+        yield "Alarms", f"RAISED: {', '.join(report['raised'])}" if report["raised"] else "none"
+        yield "Queue", f"{report['queue_depth']} messages wait"
+
+
+def _health(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    link, clock = report["link"], report["clock"]
+    for name, camera in report["cameras"].items():
+        state = ", ".join([camera["state"], *camera.get("reasons", ())])
+        yield f"Camera {name}", f"{state}; last picture: {camera['last_picture'] or 'none yet'}"
+    rate = f"every {report['every_s']:g} s" if report["every_s"] else "back-to-back"
+    yield "Measuring", rate + (f" (fast: {report['fast']})" if "fast" in report else "")
+    fault = link["fault"] or "still trying"
+    yield "Broker", "connected" if link["connected"] else f"not connected: {fault}"
+    yield "Disk", _disk(report["disk"])
+    yield "Clock", f"{report['time']}, {clock.get('fault', 'trusted')}"
+    yield "Version", report["version"] + " (simulated pictures)" * ("simulated" in report)
+
+
+def _reading(reading: dict[str, Any] | None) -> str:
+    if reading is None:
+        return "none yet"
+    bound = "" if reading["range"] == "within" else f"{reading['range']} "
+    level = "no level" if reading["level_m"] is None else f"{bound}{reading['level_m']:.3f} m"
+    notes = [reading["quality"], *reading["reasons"]]
+    doubt = ", time suspect" if reading.get("time_suspect") else ""
+    return f"{level} at {reading['time']} ({', '.join(notes)}{doubt})"
+
+
+def _disk(disk: dict[str, Any]) -> str:
+    parts = [f"{disk['used_mb']:g} of {disk['quota_mb']:g} MB used"]
+    if disk["free_mb"] is not None:
+        parts.append(f"{disk['free_mb']:.0f} MB free")
+    if disk["fault"]:
+        parts.append(f"NOT WRITING, kept in memory: {disk['fault']}")
+    parts += [f"dropped {what}: {count}" for what, count in disk["dropped"].items() if count]
+    parts += [f"damaged database set aside: {name}" for name in disk["set_aside"]]
+    return "; ".join(parts)

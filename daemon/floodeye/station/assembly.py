@@ -1,0 +1,128 @@
+"""The parts of a station that one configuration gives. They can be stopped and built anew."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+from floodeye.config.model import Config
+from floodeye.link.drain import Link
+from floodeye.station.clock import ClockHealth
+from floodeye.station.health import Health, Pace
+from floodeye.station.movement import Movement
+from floodeye.station.observer import Measured, Observer
+from floodeye.station.recorder import Recorder
+from floodeye.station.sources import open_source
+from floodeye.station.status import Status
+from floodeye.station.summary import gauge_summaries
+from floodeye.station.supervisor import Supervisor, join_within
+from floodeye.station.worker import Worker
+from floodeye.store.database import Database
+from floodeye.store.outbox import Outbox
+
+WORKERS_STOP_S = 2.0
+LINK_STOP_S = 2.5
+LINK_LATE_S = 60.0
+
+
+class Assembly:
+    """Building one checks the configuration and starts nothing. `running` may be entered once.
+
+    `config` comes from `load_config(path, daemon=True)`. All that must last is in the database.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        database: Database,
+        clock: Callable[[], ClockHealth],
+        sleeps: bool = False,
+    ) -> None:
+        assert config.mqtt is not None
+        assert config.schedule is not None
+        self.config, self.schedule = config, config.schedule
+        self._clock = clock
+        self._movement = Movement(self.schedule.fast_rate_m_per_h)
+        self.outbox = Outbox(database)
+        self.status = Status(config, self._facts, sleeps)
+        self.link = Link(config.mqtt, f"floodeye-{config.station.id}", self.outbox, self.status)
+        self.recorder = Recorder(database, config, self.link.wake)
+        watched = {gauge.camera for gauge in config.gauges}
+        self.workers = {
+            camera.id: Worker(
+                open_source(config, camera, database),
+                Observer(config, camera, clock).measure,
+                self._record,
+            )
+            for camera in config.cameras
+            if camera.id in watched
+        }
+
+    @contextmanager
+    def running(self, supervisor: Supervisor) -> Iterator[None]:
+        """The link and the cameras' threads. Nothing is measured until `measure_now`."""
+        self.recorder.withdraw_removed_alarms()
+        self.recorder.forget_removed_gauges()
+        with self._linked(supervisor), self._working(supervisor):
+            yield
+
+    def measure_now(self, camera_id: str | None = None) -> None:
+        """Ask one camera for a burst, or all. Any thread may call it, and it does not wait."""
+        for id_, worker in self.workers.items():
+            if camera_id in (None, id_):
+                worker.trigger()
+
+    def health(self) -> Health:
+        every_s = self.schedule.every_s
+        cameras = {id_: worker.health(every_s) for id_, worker in self.workers.items()}
+        return Health(cameras, self._clock(), self.recorder.health(), self._pace())
+
+    def stalled(self, health: Health) -> list[str]:
+        """The parts that only a restart would mend. A dead camera or broker is not one."""
+        parts = [f"camera {id_}" for id_, one in health.cameras.items() if one.state == "stalled"]
+        return parts if self.link.alive_within(LINK_LATE_S) else [*parts, "the link"]
+
+    def _pace(self) -> Pace:
+        if self.recorder.raised():
+            return Pace(self.schedule.interval_s(fast=True), "alarm")
+        if self._movement.is_quick:
+            return Pace(self.schedule.interval_s(fast=True), "movement")
+        return Pace(self.schedule.every_s)
+
+    def _record(self, measured: Measured, mark_taken: Callable[[], None]) -> None:
+        self.recorder.record(measured.readings, mark_taken, measured.picture)
+        self._movement.note(measured.readings, datetime.now(UTC))
+
+    def _facts(self) -> dict[str, Any]:
+        health, states = self.health(), self.recorder.alarm_states()
+        return {
+            "every_s": health.pace.every_s,
+            **({"fast": health.pace.cause} if health.pace.cause else {}),
+            "gauges": gauge_summaries(self.recorder.latest()),
+            "raised": sorted(alarm for alarm, state in states.items() if state.raised),
+            "cameras": {id_: camera.payload() for id_, camera in health.cameras.items()},
+            "queue_depth": self.outbox.depth(),
+            "disk": dict(health.disk),
+            "clock": health.clock.payload(),
+        }
+
+    @contextmanager
+    def _linked(self, supervisor: Supervisor) -> Iterator[None]:
+        thread = supervisor.spawn("the link", self.link.run)
+        orderly = False
+        try:
+            yield
+            orderly = True
+        finally:
+            self.link.stop(orderly)
+            join_within([thread], LINK_STOP_S)
+
+    @contextmanager
+    def _working(self, supervisor: Supervisor) -> Iterator[None]:
+        threads = [supervisor.spawn(f"camera {id_}", one.run) for id_, one in self.workers.items()]
+        try:
+            yield
+        finally:
+            for worker in self.workers.values():
+                worker.stop()
+            join_within(threads, WORKERS_STOP_S)

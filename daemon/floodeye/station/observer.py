@@ -1,0 +1,82 @@
+"""Turn one camera's bursts into readings, whatever goes wrong on the way."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+from floodeye.arrays import Frame
+from floodeye.capture.burst import Burst
+from floodeye.config.cameras import Camera
+from floodeye.config.model import Config
+from floodeye.measuring.freezing import FreezeWatch
+from floodeye.measuring.meter import Meter, Observation
+from floodeye.readings import Reading
+from floodeye.station.clock import ClockHealth
+
+log = logging.getLogger(__name__)
+
+INTERNAL_ERROR = "internal_error"
+_NEAR = timedelta(seconds=5)
+
+
+@dataclass(frozen=True)
+class Measured:
+    readings: list[Reading]
+    picture: Callable[[Reading], Frame | None] | None = None  # draws a reading's overlay
+
+
+class Observer:
+    """Raises `ConfigError` where the reference image or a gauge cannot be used."""
+
+    def __init__(self, config: Config, camera: Camera, clock: Callable[[], ClockHealth]) -> None:
+        self._station, self._camera = config.station.id, camera.id
+        self._is_inbox = camera.folder is not None
+        self._clock = clock
+        self._meter = Meter(config, camera.id)
+        self._watch = FreezeWatch()
+
+    def measure(self, burst: Burst) -> Measured:
+        doubted = self._doubts_time(burst)  # first: the clock may be set during the burst
+        measured = self._measure(burst)
+        readings = [replace(reading, time_suspect=doubted) for reading in measured.readings]
+        return replace(measured, readings=readings)
+
+    def _doubts_time(self, burst: Burst) -> bool:
+        """A file brings its own time, unless it is so near ours that our clock may have set it."""
+        clock = self._clock()
+        return not clock.trusted and (not self._is_inbox or abs(burst.time - clock.time) < _NEAR)
+
+    def _measure(self, burst: Burst) -> Measured:
+        try:
+            seen = {one.reading.gauge: one for one in self._meter.measure(burst)}
+            readings = [
+                self._watch.check(self._camera, one.fingerprint, one.reading)
+                for one in seen.values()
+            ]
+        except Exception:  # a crash would meet the same inbox file again at every start
+            log.exception("Camera %s: measuring %s failed", self._camera, burst.source)
+            return Measured([self._blind(burst, gauge) for gauge in self._meter.gauges])
+        return Measured(readings, lambda reading: _overlay(seen.get(reading.gauge)))
+
+    def _blind(self, burst: Burst, gauge: str) -> Reading:
+        return Reading(
+            station=self._station,
+            gauge=gauge,
+            time=burst.time,
+            source=burst.source,
+            frames=0,
+            level_m=None,
+            sigma_m=None,
+            quality="blind",
+            reasons=(INTERNAL_ERROR,),
+            simulated=burst.simulated,
+        )
+
+
+def _overlay(seen: Observation | None) -> Frame | None:
+    try:
+        return None if seen is None else seen.overlay()
+    except Exception:  # an alarm must go out even without its picture
+        log.exception("Drawing a reading failed")
+        return None
