@@ -91,3 +91,11 @@ def test_a_power_cut_while_the_files_change_places_loses_nothing(file):
     file.rename(f"{file}.new")
     with closing(Database(file.parent)) as database:
         assert len(queued(database, "level")) == COUNT
+
+
+@pytest.mark.parametrize("garbled", [b"last_gooe TEXT", b"last_good T\xc5(T"])
+def test_a_garbled_schema_is_damage_too(file, garbled):
+    file.write_bytes(file.read_bytes().replace(b"last_good TEXT", garbled))
+    with closing(Database(file.parent)) as database:
+        carry_on(database)
+        assert [one["state"] for one in queued(database, "alarm")] == ["raised", "cleared"]

@@ -27,7 +27,8 @@ class DamageError(sqlite3.DatabaseError):
 
 
 def is_damage(error: BaseException) -> bool:
-    return isinstance(error, DamageError) or _code(error) in _DAMAGE
+    has_garbled_header = str(error) == "unsupported file format"
+    return isinstance(error, DamageError) or _code(error) in _DAMAGE or has_garbled_header
 
 
 def is_fault(error: BaseException) -> bool:

@@ -31,6 +31,9 @@ def connect(path: Path | str) -> sqlite3.Connection:
         connection.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
         connection.execute("PRAGMA temp_store = MEMORY")
         migrate(connection)
+    except UnicodeDecodeError as error:  # of a message that quotes the garbled schema
+        connection.close()
+        raise DamageError("its schema is garbled") from error
     except sqlite3.Error:
         connection.close()
         raise
@@ -42,6 +45,7 @@ def open_checked(path: Path) -> sqlite3.Connection:
         _successor(path).rename(path)  # the power failed between the two moves of `replace`
     connection = connect(path)
     try:
+        _check_columns(connection)
         if path.stat().st_size <= _CHECK_UP_TO_BYTES:
             (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != "ok":
@@ -89,6 +93,14 @@ def set_aside(data_dir: Path) -> list[str]:
         return sorted(f"{_DAMAGED}/{one.name}" for one in (data_dir / _DAMAGED).iterdir())
     except OSError:
         return []
+
+
+def _check_columns(connection: sqlite3.Connection) -> None:
+    """A flipped bit can rename a column, which SQLite has no way of noticing."""
+    sql = "SELECT t.name, c.name, c.pk FROM sqlite_master t, pragma_table_info(t.name) c"
+    with closing(connect(":memory:")) as fresh:
+        if not set(fresh.execute(sql)) <= set(connection.execute(sql)):
+            raise DamageError("a table or a column is missing")
 
 
 def _successor(path: Path) -> Path:

@@ -12,6 +12,7 @@ Row = tuple[Any, ...]
 # The usual way makes a shared-memory file, for which there may be no room. The second way does
 # without it, and the last also without the log, which a read-only disk cannot be given.
 _WAYS = (("", "NORMAL"), ("&vfs=unix-none", "EXCLUSIVE"), ("&immutable=1", "NORMAL"))
+_UNREADABLE = (sqlite3.Error, UnicodeDecodeError)  # SQLite's message may quote garbled bytes
 _MOST_ROWS = 1_000_000  # where to start in a table whose end cannot be read
 _SINGLE_STEPS = 2000  # over damage; then longer strides, in case most of the file is gone
 
@@ -68,7 +69,7 @@ class Remains:
         self._was_cut_short = False
         try:
             yield from self._connection.execute(sql)
-        except sqlite3.Error:
+        except _UNREADABLE:
             self._was_cut_short = True
             self.damaged.add(table)
 
@@ -85,7 +86,7 @@ class Remains:
     def _ask(self, sql: str) -> list[Row] | None:
         try:
             return self._connection.execute(sql).fetchall()
-        except sqlite3.Error:
+        except _UNREADABLE:
             return None
 
 
@@ -104,7 +105,7 @@ def _open(path: Path) -> sqlite3.Connection:
             connection.execute(f"PRAGMA locking_mode = {locking}")
             connection.execute("PRAGMA writable_schema = ON")  # lets a truncated file be read
             connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
-        except sqlite3.Error:
+        except _UNREADABLE:
             if connection:
                 connection.close()
         else:
