@@ -87,8 +87,25 @@ def _decoded(container: InputContainer) -> Iterator[av.VideoFrame | None]:
         raise CaptureError("it sends no video that can be decoded; choose H.264, H.265 or MJPEG")
     stream.thread_type, stream.thread_count = "AUTO", _DECODER_THREADS
     stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
-    for packet in container.demux(stream):
+    packets = container.demux(stream)
+    for packet in _rejoined(packets) if stream.codec_context.name == "h264" else packets:
         try:
             yield from [None] if packet.is_corrupt else stream.decode(packet)
         except av.InvalidDataError:
             yield None
+
+
+def _rejoined(packets: Iterator["av.Packet[Any]"]) -> Iterator["av.Packet[Any]"]:
+    """FFmpeg cuts a key frame into damaged parts where a server repeats its header each slice."""
+    held = None
+    for packet in packets:
+        if held is not None and packet.is_keyframe and packet.pts == held.pts:
+            whole = av.Packet(bytes(held) + bytes(packet))
+            whole.pts, whole.dts, whole.time_base = held.pts, held.dts, held.time_base
+            held = whole
+            continue
+        if held is not None:
+            yield held
+        held = packet if packet.is_keyframe and packet.pts is not None else None
+        if held is None:
+            yield packet

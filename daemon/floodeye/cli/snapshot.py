@@ -30,10 +30,9 @@ def snapshot(
     import cv2
 
     from floodeye.capture.live import LiveCamera
-    from floodeye.config.load import load_config
 
     _check_target(out)
-    chosen = _choose(load_config(config).cameras, camera)
+    chosen = _choose(_read_cameras(config), camera)
     live = LiveCamera(chosen.model_copy(update={"burst_frames": 1, "timeout_s": chosen.deadline_s}))
     try:
         (frame,) = live.capture(datetime.now(UTC)).frames()
@@ -42,6 +41,15 @@ def snapshot(
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_bytes(cv2.imencode(out.suffix.lower(), frame)[1].tobytes())
     print(f"{out}: {frame.shape[1]} x {frame.shape[0]} from camera {chosen.id}")
+
+
+def _read_cameras(path: Path) -> "Sequence[Camera]":
+    """Gauges are marked in the reference, so until there is one they cannot be required."""
+    from floodeye.config.load import read_station_file
+    from floodeye.config.parse import parse_config
+
+    data = {k: v for k, v in read_station_file(path).items() if k in ("station", "cameras")}
+    return parse_config({**data, "gauges": []}, path.absolute().parent, origin=path).cameras
 
 
 def _check_target(out: Path) -> None:
