@@ -1,0 +1,1 @@
+"""What other systems get from a station: exported series, and the models of its messages."""
