@@ -3,6 +3,7 @@
 from floodeye.config.alarms import LevelAlarm
 from floodeye.config.base import Section
 from floodeye.config.cameras import Camera
+from floodeye.config.cap import Cap
 from floodeye.config.combined import Combined
 from floodeye.config.gauges import Gauge
 from floodeye.config.mqtt import Mqtt
@@ -20,3 +21,4 @@ class Config(Section):
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None
     storage: Storage = Storage()
+    cap: Cap = Cap()

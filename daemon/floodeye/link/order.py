@@ -29,8 +29,7 @@ class Order:
 
     def pause_s(self) -> float:
         """How long the backlog must wait for its next batch."""
-        pause_s = self._paced_until - time.monotonic()
-        return pause_s if self._backlog_end and pause_s > 0 else 0.0
+        return max(self._paced_until - time.monotonic(), 0.0)
 
     def next(self, skip: set[int | str], backlog: bool) -> Entry | None:
         """The most urgent message whose key is not in `skip`."""
@@ -42,7 +41,7 @@ class Order:
         topic = entry.message.topic
         if entry is self._due_status:
             self._due_status = None
-        if entry.priority != Priority.ALARM and (entry.id or 0) <= self._backlog_end:
+        if self._is_paced(entry):
             self._paced_until = max(self._paced_until, time.monotonic()) + 1 / self._per_s
         self._newest = [other for other in self._newest if other.id != entry.id]
         if entry.message.retain:
@@ -50,6 +49,10 @@ class Order:
         elif topic in self._outbox.retained():
             # An older event is followed by the state, for those who believe what they heard last.
             self._to_restate.add(topic)
+
+    def _is_paced(self, entry: Entry) -> bool:
+        is_old = entry.priority > Priority.CAP and (entry.id or 0) <= self._backlog_end
+        return is_old or entry.priority == Priority.RESENT
 
     def _in_order(self, skip: set[int | str], backlog: bool) -> Iterator[Entry]:
         count, end, outbox = len(skip) + 1, self._backlog_end, self._outbox
@@ -59,6 +62,7 @@ class Order:
         yield from outbox.oldest(Priority.ALARM, count, after=end)
         old_events = outbox.oldest(Priority.ALARM, count, up_to=end)
         yield from self._states(not_of=[entry for entry in old_events if entry.key not in skip])
+        yield from outbox.oldest(Priority.CAP, count)
         yield from self._newest_of(Priority.READING)
         yield from outbox.oldest(Priority.READING, count, after=end)
         yield from old_events
@@ -66,6 +70,7 @@ class Order:
         yield from outbox.oldest(Priority.SNAPSHOT, count, after=end)
         if backlog:
             yield from outbox.oldest(Priority.READING, count, up_to=end)
+            yield from outbox.oldest(Priority.RESENT, count)
             yield from outbox.oldest(Priority.SNAPSHOT, count, up_to=end)
 
     def _newest_of(self, priority: Priority) -> list[Entry]:

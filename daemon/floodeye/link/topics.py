@@ -14,8 +14,15 @@ from floodeye.store.outbox import Message
 class Topics:
     station: str
 
-    def level(self, reading: Reading) -> Message:
-        return Message(self._topic(f"level/{reading.gauge}"), _json(reading.payload()))
+    def message(self, suffix: str, payload: dict[str, Any], retain: bool = False) -> Message:
+        """Any JSON message under the station's prefix."""
+        return Message(self._topic(suffix), _json(payload), retain)
+
+    def level(self, reading: Reading, series: str) -> Message:
+        return self.message(f"level/{reading.gauge}", reading.payload() | {"series": series})
+
+    def cap(self, document: bytes) -> Message:
+        return Message(self._topic("cap"), document)
 
     def alarm(self, alarm: str, event: dict[str, Any] | None) -> Message:
         """With no event, the empty message that makes the broker forget the alarm."""
@@ -29,10 +36,10 @@ class Topics:
             "event_id": event_id,
             "jpeg_base64": base64.b64encode(jpeg).decode(),
         }
-        return Message(self._topic(f"snapshot/{camera}"), _json(payload))
+        return self.message(f"snapshot/{camera}", payload)
 
     def status(self, payload: dict[str, Any]) -> Message:
-        return Message(self._topic("status"), _json(payload), retain=True)
+        return self.message("status", payload, retain=True)
 
     def _topic(self, tail: str) -> str:
         return f"floodeye/{self.station}/{tail}"

@@ -4,6 +4,7 @@ import cv2
 
 from floodeye.arrays import Frame
 
+SNAPSHOT_BYTES = 40_000
 _SMALLEST_SIDE_PX = 64
 
 
@@ -12,7 +13,7 @@ def evidence_jpeg(overlay: Frame) -> bytes:
 
 
 def snapshot_jpeg(overlay: Frame) -> bytes:
-    return _jpeg(overlay, side_px=640, quality=60, most_bytes=40_000)
+    return _jpeg(overlay, side_px=640, quality=60, most_bytes=SNAPSHOT_BYTES)
 
 
 def _jpeg(picture: Frame, side_px: int, quality: int, most_bytes: int) -> bytes:

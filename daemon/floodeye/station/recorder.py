@@ -1,10 +1,8 @@
 """Commit, then send: the one place where readings, alarms and their messages are written."""
 
-import json
 import logging
 import uuid
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -126,10 +124,8 @@ class Recorder:
 
     def _add_reading(self, reading: Reading) -> Reading:
         numbered = self._readings.append(reading)
-        message = self._topics.level(numbered)
-        fields = json.loads(message.payload) | {"series": Facts(self._database).series()}
-        payload = json.dumps(fields, separators=(",", ":")).encode()
-        self._outbox.add(replace(message, payload=payload), Priority.READING)
+        message = self._topics.level(numbered, Facts(self._database).series())
+        self._outbox.add(message, Priority.READING)
         return numbered
 
     def _advance_alarms(self, reading: Reading) -> list[AlarmEvent]:

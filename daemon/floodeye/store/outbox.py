@@ -28,7 +28,9 @@ class Priority(IntEnum):
     """Lower goes first. The numbers are stored, so they never change."""
 
     ALARM = 10
+    CAP = 20  # each refers to the one before, so they never overtake one another
     READING = 50
+    RESENT = 60
     SNAPSHOT = 70
 
 
@@ -83,15 +85,17 @@ class Outbox:
 
     def newest(self, up_to: int = _LARGEST_ID) -> list[Entry]:
         """The last of each topic. It hops along the index, so a long backlog costs no more."""
-        clause = "WHERE topic = ? AND id <= ? ORDER BY id DESC LIMIT 1"
+        clause = "WHERE topic = ? AND id <= ? AND +priority != ? ORDER BY id DESC LIMIT 1"
         following = "SELECT min(topic) FROM outbox WHERE topic > ?"
         topic, entries = "", []
         while topic := self._database.execute(following, topic)[0][0]:
-            entries += self._select(clause, topic, up_to)
+            entries += self._select(clause, topic, up_to, Priority.RESENT)
         return sorted(entries, key=lambda entry: entry.id or 0)
 
     def last_id(self) -> int:
-        return int(self._database.execute("SELECT max(id) FROM outbox")[0][0] or 0)
+        """The last id ever given, which also covers rows on a disk that is out of reach."""
+        sql = "SELECT max(seq) FROM sqlite_sequence WHERE name = 'outbox'"
+        return int(self._database.execute(sql)[0][0] or 0)
 
     def retained(self) -> dict[str, Message]:
         rows = self._database.execute("SELECT topic, payload FROM retained ORDER BY topic")
@@ -113,13 +117,17 @@ class Outbox:
 
     def drop_oldest(self, priority: Priority, count: int) -> int:
         """Give up unsent messages to make room. Returns how many; alarms are never dropped."""
-        if priority == Priority.ALARM:
+        if priority <= Priority.CAP:
             raise ValueError("unsent alarms are never dropped")
         oldest = "FROM outbox WHERE priority = ? ORDER BY id LIMIT ?"
         values = priority, max(count, 0)
         found = len(self._database.execute(f"SELECT id {oldest}", *values))
         self._database.execute(f"DELETE FROM outbox WHERE id IN (SELECT id {oldest})", *values)
         return found
+
+    def waiting(self, priority: Priority) -> int:
+        sql = "SELECT count(*) FROM outbox WHERE priority = ?"
+        return int(self._database.execute(sql, priority)[0][0])
 
     def depth(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM outbox")[0][0])

@@ -33,6 +33,7 @@ class Quota:
         before = self.dropped()
         self._drop_pictures()
         outbox = Outbox(self._database)
+        self._drop("resent", partial(outbox.drop_oldest, Priority.RESENT, _BATCH))
         self._drop("readings", partial(self._drop_history, "readings"))
         self._drop("alarm_events", partial(self._drop_history, "alarm_events"))
         self._drop("unsent_snapshots", partial(outbox.drop_oldest, Priority.SNAPSHOT, 5))

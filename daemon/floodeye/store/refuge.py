@@ -56,7 +56,7 @@ class Refuge:
     def _carry(self, remains: Remains) -> None:
         for table in self._tables():
             remains.copy(table, self.connection, newest=_LOGS.get(table))
-        remains.copy("outbox", self.connection, f"priority <= {Priority.ALARM:d}")
+        remains.copy("outbox", self.connection, f"priority <= {Priority.CAP:d}")
         if "alarms" in remains.damaged:  # or the broker would hold them as raised for ever
             self.connection.execute(_RAISED_BY_LAST_EVENT)
         for table in _LOGS:
