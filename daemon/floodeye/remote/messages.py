@@ -1,0 +1,155 @@
+"""The bodies of `config/set` and `command`, and the station's answers to them."""
+
+from collections.abc import Collection
+from datetime import datetime, timedelta
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
+
+from floodeye.config.base import Id, Section
+from floodeye.readings import utc_text
+from floodeye.remote.envelope import RefusedError, verify
+from floodeye.remote.overlay_files import FileName
+
+# A station remembers a command's id until it expires, so this bounds that memory.
+LONGEST_LIFE = timedelta(hours=1)
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
+_Body = TypeVar("_Body")
+
+
+class ConfigSet(Section):
+    """The whole desired overlay. `previous` serves `rollback`; the station ignores it."""
+
+    revision: Annotated[Count, Field(ge=1)]
+    time: AwareDatetime
+    by: Name
+    overlay: dict[str, Any]
+    previous: dict[str, Any] | None = None
+    attachments: dict[FileName, str] = Field(default={}, repr=False, description="in Base64")
+
+
+class _Command(Section):
+    id: Id
+    expires: AwareDatetime
+    by: Name
+
+
+class Measure(_Command):
+    action: Literal["measure"] = "measure"
+    camera: Id | None = None
+
+
+class Snapshot(_Command):
+    action: Literal["snapshot"] = "snapshot"
+    camera: Id
+
+
+class Acknowledge(_Command):
+    action: Literal["acknowledge"] = "acknowledge"
+    alarm: Id
+    event_id: Name | None = None
+
+
+class Exercise(_Command):
+    action: Literal["test_alarm"] = "test_alarm"
+    alarm: Id | None = None
+
+
+class Resend(_Command):
+    """Readings by time or by `seq`."""
+
+    action: Literal["resend"] = "resend"
+    start: AwareDatetime | None = None
+    end: AwareDatetime | None = None
+    first_seq: Count | None = None
+    last_seq: Count | None = None
+
+    @model_validator(mode="after")
+    def _has_one_range(self) -> Self:
+        ranges: list[tuple[Any, Any]] = [(self.start, self.end), (self.first_seq, self.last_seq)]
+        given = [pair for pair in ranges if pair != (None, None)]
+        if len(given) != 1 or None in given[0]:
+            raise ValueError("give both ends of one range, by time or by seq")
+        if given[0][0] > given[0][1]:
+            raise ValueError("the range ends before it starts")
+        return self
+
+
+Command = Annotated[
+    Measure | Snapshot | Acknowledge | Exercise | Resend, Field(discriminator="action")
+]
+
+
+class _Answer(BaseModel):
+    """Unknown fields are ignored, so that a newer station can add some."""
+
+    model_config = ConfigDict(frozen=True)
+
+    station: Id
+    time: AwareDatetime
+    digest: str | None = Field(default=None, description="SHA-256 of the message answered")
+    reason: str | None = None
+
+    def payload(self) -> dict[str, Any]:
+        return self.model_dump(mode="json") | {"time": utc_text(self.time)}
+
+
+class ConfigState(_Answer):
+    """`config/state`. `outcome` is that of the message named by `digest`."""
+
+    revision: Count = Field(description="the highest revision seen under a trusted signature")
+    running_revision: Count = Field(description="the overlay in force; 0 before the first")
+    outcome: Literal["none", "applying", "applied", "refused", "rolled_back"]
+
+
+class CommandResult(_Answer):
+    """`command/result`. `id` and `action` are null if the command could not be trusted."""
+
+    id: Id | None = None
+    action: str | None = None
+    outcome: Literal["done", "refused", "failed"]
+    count: Count | None = Field(default=None, description="readings queued by resend")
+
+
+_CONFIG = TypeAdapter(ConfigSet)
+COMMAND: TypeAdapter[Command] = TypeAdapter(Command)
+
+
+def open_config(payload: bytes, trusted_keys: Collection[str], station: str) -> ConfigSet:
+    """Verify and parse, or raise RefusedError. The caller checks the revision and the policy."""
+    return _parse(_CONFIG, verify(payload, trusted_keys, station, "config").body)
+
+
+def open_command(payload: bytes, trusted_keys: Collection[str], station: str) -> Command:
+    """Verify and parse, or raise RefusedError. The caller checks the expiry and the id."""
+    return _parse(COMMAND, verify(payload, trusted_keys, station, "command").body)
+
+
+def check_expiry(command: Command, now: datetime) -> None:
+    clock = f"the station's clock says {utc_text(now)}"
+    if command.expires <= now:
+        raise RefusedError(f"expired: {clock}")
+    if command.expires - now > LONGEST_LIFE:
+        raise RefusedError(f"it expires more than an hour from now; {clock}")
+
+
+def first_fault(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    place = ascii(".".join(map(str, fault["loc"]))[:80])[1:-1]
+    return f"{place}: {fault['msg'].removeprefix('Value error, ')[:200]}".removeprefix(": ")
+
+
+def _parse(adapter: TypeAdapter[_Body], body: bytes) -> _Body:
+    try:
+        return adapter.validate_json(body)
+    except ValidationError as error:
+        raise RefusedError(f"malformed: {first_fault(error)}") from None
