@@ -6,6 +6,7 @@ from floodeye.config.cameras import Camera
 from floodeye.config.cap import Cap
 from floodeye.config.combined import Combined
 from floodeye.config.gauges import Gauge
+from floodeye.config.homeassistant import HomeAssistant
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.schedule import Schedule
 from floodeye.config.station import Station
@@ -21,4 +22,5 @@ class Config(Section):
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None
     storage: Storage = Storage()
+    homeassistant: HomeAssistant | None = None
     cap: Cap = Cap()

@@ -1,0 +1,130 @@
+"""The station as a device in Home Assistant. Its entities read the ordinary topics."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from floodeye import __version__
+from floodeye.config.model import Config
+from floodeye.store.outbox import Message
+
+_MISSED_SLOTS, _SHORTEST_EXPIRY_S = 3, 300.0
+_ATTRIBUTES = ("time", "level_m", "sigma_m", "range", "quality", "reasons")
+# A backlog follows the newest reading, and must not replace it. A time in the future holds nothing.
+_NEWEST = (
+    "{% set clock = as_timestamp(now()) %}"
+    "{% set held = as_timestamp(this.attributes.get('time'), 0) %}"
+    "{% set r = this.attributes if as_timestamp(value_json.time) < held <= clock "
+    "else value_json %}"
+)
+# An empty result leaves an entity as it is, and `None` makes it unknown.
+_ALARM = (
+    "{% if value_json is not defined %}None"
+    "{% elif not value_json.get('exercise') %}"
+    "{{ 'ON' if value_json.state == 'raised' else 'OFF' }}{% endif %}"
+)
+_CONNECTED = (
+    "{{ 'ON' if value_json.state == 'online' or value_json.get('reason') == 'sleeping' "
+    "else 'OFF' }}"
+)
+
+Component = dict[str, Any]
+
+
+def discovery(config: Config) -> list[Message]:
+    """What the broker should retain: nothing without a `[homeassistant]` section."""
+    if config.homeassistant is None:
+        return []
+    station = config.station.id
+    device = {
+        "device": {"identifiers": [f"floodeye/{station}"], "name": station, "model": "floodeye"},
+        "origin": {"name": "floodeye", "sw_version": __version__},
+        "qos": 1,
+        "components": {
+            _object_id(key): {"unique_id": f"floodeye/{station}/{key}", **component}
+            for key, component in _components(config, f"floodeye/{station}")
+        },
+    }
+    topic = f"{config.homeassistant.discovery_prefix}/device/floodeye/{_object_id(station)}/config"
+    return [Message(topic, json.dumps(device, separators=(",", ":")).encode(), retain=True)]
+
+
+def _components(config: Config, root: str) -> Iterator[tuple[str, Component]]:
+    expiry_s = _expiry_s(config)
+    for gauge in [one.id for one in config.gauges] + [one.id for one in config.combined]:
+        yield f"level_{gauge}", _level(gauge, root, expiry_s)
+        yield f"quality_{gauge}", _quality(gauge, root, expiry_s)
+    for alarm in config.alarms:
+        yield f"alarm_{alarm.id}", _alarm(alarm.id, root)
+    yield "connection", _connection(root)
+
+
+def _level(gauge: str, root: str, expiry_s: int) -> Component:
+    return _of_reading(gauge, root, expiry_s, "r.level_m") | {
+        "name": f"{gauge} level",
+        "device_class": "distance",
+        "state_class": "measurement",
+        "unit_of_measurement": "m",
+        "suggested_display_precision": 3,
+    }
+
+
+def _quality(gauge: str, root: str, expiry_s: int) -> Component:
+    word = "(r.quality if r.range == 'within' else r.range)"
+    return _of_reading(gauge, root, expiry_s, word) | {
+        "name": f"{gauge} quality",
+        "device_class": "enum",
+        "options": ["good", "suspect", "blind", "above", "below"],
+    }
+
+
+def _of_reading(gauge: str, root: str, expiry_s: int, value: str) -> Component:
+    """`expire_after` counts from arrival, so the template also looks at the reading's own age."""
+    is_fresh = f"clock - as_timestamp(r.time) <= {expiry_s}"
+    attributes = ", ".join(f"'{name}': r.{name}" for name in _ATTRIBUTES)
+    return {
+        "platform": "sensor",
+        "state_topic": f"{root}/level/{gauge}",
+        "value_template": _NEWEST + "{{ " + f"{value} if {is_fresh} else None" + " }}",
+        "json_attributes_topic": f"{root}/level/{gauge}",
+        "json_attributes_template": _NEWEST + "{{ {" + attributes + "} | tojson }}",
+        "expire_after": expiry_s,
+    }
+
+
+def _alarm(alarm: str, root: str) -> Component:
+    """It has no availability: a flood that takes the station must not take its alarm."""
+    return {
+        "platform": "binary_sensor",
+        "name": f"{alarm} alarm",
+        "device_class": "safety",
+        "state_topic": f"{root}/alarm/{alarm}",
+        "value_template": _ALARM,
+    }
+
+
+def _connection(root: str) -> Component:
+    return {
+        "platform": "binary_sensor",
+        "name": "Connection",
+        "device_class": "connectivity",
+        "entity_category": "diagnostic",
+        "state_topic": f"{root}/status",
+        "value_template": _CONNECTED,
+    }
+
+
+def _expiry_s(config: Config) -> int:
+    assert config.homeassistant is not None
+    every_s = config.schedule.every_s if config.schedule else 0
+    usual_s = max(_MISSED_SLOTS * every_s, _SHORTEST_EXPIRY_S)
+    return math.ceil(config.homeassistant.expire_after_s or usual_s)
+
+
+def _object_id(name: str) -> str:
+    """Home Assistant allows no dot. No id starts with `_`, so two never get the same spelling."""
+    if "." not in name:
+        return name
+    return "_" + re.sub(r"[._]", lambda found: f"_{ord(found[0]):x}", name)
