@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from floodeye.config.alarms import LevelAlarm
+from floodeye.config.alarms import BRIDGE_S, AlarmRule, LevelAlarm, RateAlarm, trend_window_s
 from floodeye.config.cameras import Camera
 from floodeye.config.keys import Place
 from floodeye.config.model import Config
@@ -32,6 +32,29 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
             yield Problem("mqtt.url", "sends the password unencrypted; use mqtts:// or wss://")
     if not config.alarms:
         yield Problem("alarms", "there are none, so this station would never warn")
+    if config.schedule:
+        for alarm in config.alarms:
+            yield from window_advice(alarm, config.schedule.every_s)
+
+
+def window_advice(
+    alarm: AlarmRule, every_s: float, interval: str = "schedule.every_s"
+) -> Iterator[Problem]:
+    """Where the station measures too seldom for an alarm's trend."""
+    if isinstance(alarm, LevelAlarm):
+        return
+    window_s = trend_window_s(alarm)
+    if every_s > window_s + BRIDGE_S:
+        effect = "no two readings are close enough to give a trend"
+    elif every_s > window_s and alarm.window_s:
+        effect = f"the rate is taken over {every_s:g} s, and a shorter surge is missed"
+    else:
+        return
+    yield Problem(
+        f"alarms[{alarm.id}].window_s",
+        f"{window_s:g} s is shorter than {interval}, so {effect}; "
+        "lengthen it, or measure more often",
+    )
 
 
 def _source_advice(camera: Camera) -> Iterator[str]:
@@ -71,12 +94,15 @@ def range_advice(config: Config, ranges_m: Mapping[str, tuple[float, float]]) ->
         yield from alarm_advice(alarm, *ranges_m[alarm.gauge])
 
 
-def alarm_advice(alarm: LevelAlarm, low_m: float, high_m: float) -> Iterator[Problem]:
+def alarm_advice(alarm: AlarmRule, low_m: float, high_m: float) -> Iterator[Problem]:
     """Where an alarm cannot work as written on a gauge that sees from `low_m` to `high_m`."""
+    if isinstance(alarm, RateAlarm):
+        return
+    upward = alarm.kind != "below"
     key, seen = f"alarms[{alarm.id}]", f"the {low_m:.3f} to {high_m:.3f} m that its gauge sees"
-    clear_m = alarm.level_m + (-1 if alarm.kind == "above" else 1) * alarm.hysteresis_m
+    clear_m = alarm.level_m + (-1 if upward else 1) * alarm.hysteresis_m
     if not low_m <= alarm.level_m <= high_m:
-        early = (alarm.level_m > high_m) == (alarm.kind == "above")
+        early = (alarm.level_m > high_m) == upward
         effect = (
             "as soon as the water leaves that range"
             if early

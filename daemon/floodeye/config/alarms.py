@@ -1,21 +1,86 @@
-"""`[[alarms]]`: when to warn."""
+"""`[[alarms]]` and `[station_alarms]`: when to warn."""
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from floodeye.config.base import Id, Section
 
 Severity = Literal["watch", "warning", "emergency"]
+StationKind = Literal["blind", "silent", "camera_lost", "camera_moved", "disk", "clock"]
+
+BRIDGE_S = 3600.0  # how far before its window a trend reaches, to cross a gap
+_DAY_S = 86_400
 
 
-class LevelAlarm(Section):
-    """Raised when the water reaches `level_m`; cleared once it is `hysteresis_m` back from it."""
+def _not_a_flood_of_messages(repeat_s: float) -> float:
+    if 0 < repeat_s < 1:
+        raise ValueError("must be at least 1, or 0 for no repeats")
+    return repeat_s
+
+
+Seconds = Annotated[float, Field(ge=0, le=30 * _DAY_S)]
+Repeat = Annotated[Seconds, AfterValidator(_not_a_flood_of_messages)]
+Window = Annotated[float, Field(ge=1, le=2 * _DAY_S)]
+# Wider than ripples and the scatter of a reading, so one crest gives one alarm.
+Hysteresis = Annotated[float, Field(ge=0)]
+
+
+class GaugeAlarm(Section):
+    """What every alarm on a gauge has."""
 
     id: Id
     gauge: Id
-    kind: Literal["above", "below"]
     severity: Severity
-    level_m: Annotated[float, Field(strict=True)]
-    # Wider than ripples and the scatter of a reading, so one crest gives one alarm.
-    hysteresis_m: Annotated[float, Field(ge=0, strict=True)] = 0.05
+    hold_s: Seconds = 600.0
+    repeat_s: Repeat = 1800.0
+
+
+class LevelAlarm(GaugeAlarm):
+    """Raised when the water reaches `level_m`; cleared once it is `hysteresis_m` back from it."""
+
+    kind: Literal["above", "below"]
+    level_m: float
+    hysteresis_m: Hysteresis = 0.05
+
+
+class RateAlarm(GaugeAlarm):
+    """Raised when the water moves at `rate_m_per_h` over `window_s`; cleared at half that."""
+
+    kind: Literal["rise", "fall"]
+    rate_m_per_h: Annotated[float, Field(gt=0)]
+    window_s: Window
+
+
+class ForecastAlarm(GaugeAlarm):
+    """Raised when the rising water is expected at `level_m` within `horizon_s`, or is there."""
+
+    kind: Literal["forecast"]
+    level_m: float
+    horizon_s: Window
+    window_s: Window | None = None
+    hysteresis_m: Hysteresis = 0.05
+
+
+AlarmRule = LevelAlarm | RateAlarm | ForecastAlarm
+Alarm = Annotated[AlarmRule, Field(discriminator="kind")]
+
+
+def trend_window_s(rule: RateAlarm | ForecastAlarm) -> float:
+    """A forecast looks back a third as far as it looks ahead, unless it is told otherwise."""
+    if isinstance(rule, RateAlarm):
+        return rule.window_s
+    return rule.window_s or max(600.0, rule.horizon_s / 3)
+
+
+class StationAlarms(Section):
+    """How long each of the station's own faults may last before it is an alarm."""
+
+    blind_s: Seconds = 3600.0
+    silent_s: Seconds = 21_600.0
+    camera_s: Seconds = 900.0
+    disk_s: Seconds = 300.0
+    clock_s: Seconds = 3600.0
+    severity: Severity = "watch"
+    repeat_s: Repeat = 21_600.0
+    off: tuple[StationKind, ...] = ()

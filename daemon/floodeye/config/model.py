@@ -1,6 +1,6 @@
 """The station file as a whole."""
 
-from floodeye.config.alarms import LevelAlarm
+from floodeye.config.alarms import Alarm, StationAlarms
 from floodeye.config.base import Section
 from floodeye.config.cameras import Camera
 from floodeye.config.cap import Cap
@@ -18,7 +18,8 @@ class Config(Section):
     cameras: tuple[Camera, ...]
     gauges: tuple[Gauge, ...]
     combined: tuple[Combined, ...] = ()
-    alarms: tuple[LevelAlarm, ...] = ()
+    alarms: tuple[Alarm, ...] = ()
+    station_alarms: StationAlarms = StationAlarms()
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None
     storage: Storage = Storage()

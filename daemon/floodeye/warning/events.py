@@ -2,55 +2,169 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple
 
-from floodeye.config.alarms import LevelAlarm
+from pydantic import TypeAdapter
+
+from floodeye.config.alarms import AlarmRule, Severity, StationKind
 from floodeye.readings import Reading, utc_text
 
 Transition = Literal["raised", "cleared"]
+Update = Literal["confirmed", "repeat", "acknowledged"]
+
+
+@dataclass(frozen=True)
+class StationRule:
+    """An alarm on the station itself. Its id starts with `_`, as no configured id can."""
+
+    id: str
+    kind: StationKind | Literal["test"]
+    severity: Severity
+    delay_s: float = 0.0
+    repeat_s: float = 0.0
+    gauge: str | None = None
+    camera: str | None = None
+
+
+Rule = AlarmRule | StationRule
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """When the water is expected at a forecast's level."""
+
+    expected: datetime
+    earliest: datetime
+    latest: datetime
+
+
+@dataclass(frozen=True)
+class Grounds:
+    """What an alarm rests on: a reading and its trend, or the words for a station's fault."""
+
+    reading: Reading | None = None
+    rate_m_per_h: float | None = None  # negative for a fall
+    arrival: Arrival | None = None
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Check:
+    """Another burst was asked for. `danger` is what will be announced if none comes."""
+
+    asked_at: datetime
+    danger: Grounds | None = None
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """Late readings in a row, each newer than the one before."""
+
+    since: datetime  # by the station's clock
+    newest: datetime
+    count: int = 1
 
 
 @dataclass(frozen=True)
 class AlarmState:
-    """All that an alarm carries from one reading to the next, and across a restart."""
+    """All that an alarm carries from one step to the next, and across a restart."""
 
     raised: bool = False
-    unsafe_at: datetime | None = None  # the time of the last reading that raised or upheld it
+    confirmed: bool = False
+    episode: str | None = None  # names the span from one raising to its clearing
+    episodes: int = 0
+    acknowledged_by: str | None = None
+    announced_at: datetime | None = None  # by the station's clock
+    grounds: Grounds = Grounds()  # the newest that had a level
+    safe_since: datetime | None = None
+    faulty_since: datetime | None = None  # station alarms only
+    check: Check | None = None
+    backlog: Backlog | None = None
 
     def record(self) -> dict[str, Any]:
-        return {"raised": self.raised, "unsafe_at": self.unsafe_at and self.unsafe_at.isoformat()}
+        record: dict[str, Any] = _STATE.dump_python(self, mode="json")
+        return record
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        unsafe_at = record["unsafe_at"]
-        return cls(record["raised"], unsafe_at and datetime.fromisoformat(unsafe_at))
+    def from_record(cls, record: dict[str, Any]) -> "AlarmState":
+        """Raises ValueError if the record is garbled."""
+        return _STATE.validate_python(record)
 
 
-@dataclass(frozen=True)
+_STATE = TypeAdapter(AlarmState)
+
+
+@dataclass(frozen=True, kw_only=True)
 class AlarmEvent:
-    """One change of one alarm, with the reading that caused it."""
+    """News of one alarm. With `update` set, it is about an alarm that was raised already."""
 
-    rule: LevelAlarm
+    rule: Rule
+    station: str
     state: Transition
-    reading: Reading
+    time: datetime
     message: str
+    episode: str | None
+    grounds: Grounds = Grounds()
+    update: Update | None = None
+    confirmed: bool = True
+    acknowledged_by: str | None = None
+    exercise: bool = False
+    time_suspect: bool = False
+
+    @property
+    def reading(self) -> Reading | None:
+        return self.grounds.reading
 
     def payload(self, event_id: str) -> dict[str, Any]:
-        reading = self.reading
+        """The wire form. Fields that do not apply are left out, but for `gauge` and `level_m`."""
+        optional = {
+            "update": self.update,
+            "acknowledged_by": self.acknowledged_by,
+            "exercise": self.exercise or None,
+            "time_suspect": self.time_suspect or None,
+            **_rule_fields(self.rule),
+            **_grounds_fields(self.grounds),
+        }
         return {
             "id": event_id,
-            "station": reading.station,
+            "station": self.station,
             "alarm": self.rule.id,
-            "gauge": reading.gauge,
+            "gauge": self.rule.gauge,
             "kind": self.rule.kind,
             "state": self.state,
             "severity": self.rule.severity,
-            "time": utc_text(reading.time),
-            "seq": reading.seq,
-            "level_m": reading.level_m,
-            "threshold_m": self.rule.level_m,
-            "range": reading.range,
-            "quality": reading.quality,
+            "time": utc_text(self.time),
+            "level_m": self.reading.level_m if self.reading else None,
+            "confirmed": self.confirmed,
+            "episode": self.episode,
+            **{name: value for name, value in optional.items() if value is not None},
             "message": self.message,
-            **({"simulated": True} if reading.simulated else {}),
         }
+
+
+class Outcome(NamedTuple):
+    state: AlarmState
+    events: tuple[AlarmEvent, ...] = ()
+    again: bool = False  # another burst is wanted at once
+
+
+def _rule_fields(rule: Rule) -> dict[str, Any]:
+    names = {
+        "threshold_m": "level_m",
+        "threshold_m_per_h": "rate_m_per_h",
+        "window_s": "window_s",
+        "horizon_s": "horizon_s",
+        "camera": "camera",
+    }
+    return {field: getattr(rule, key, None) for field, key in names.items()}
+
+
+def _grounds_fields(grounds: Grounds) -> dict[str, Any]:
+    fields: dict[str, Any] = {"rate_m_per_h": grounds.rate_m_per_h}
+    if reading := grounds.reading:
+        fields |= {"seq": reading.seq, "reading_time": utc_text(reading.time)}
+        fields |= {"range": reading.range, "quality": reading.quality}
+        fields["simulated"] = reading.simulated or None
+    if arrival := grounds.arrival:
+        fields["forecast"] = {name: utc_text(time) for name, time in vars(arrival).items()}
+    return fields

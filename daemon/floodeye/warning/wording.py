@@ -1,22 +1,82 @@
 """The sentence for people in an alarm event. It has to stand alone in a text message."""
 
-from floodeye.config.alarms import LevelAlarm
+from datetime import UTC
+
+from floodeye.config.alarms import AlarmRule, ForecastAlarm, LevelAlarm
 from floodeye.readings import Reading
-from floodeye.warning.events import Transition
+from floodeye.warning.events import AlarmState, Grounds, Rule, StationRule, Update
 
 _LEVELS = {
     "within": "is at {:.3f} m",
     "above": "is over the top of the gauge ({:.3f} m)",
     "below": "is under the foot of the gauge ({:.3f} m)",
 }
+_UPDATES = {"confirmed": "confirmed", "repeat": "still raised", "acknowledged": "acknowledged"}
+_FAULTS = {
+    "blind": ("gauge {} cannot read the water", "gauge {} reads the water again"),
+    "silent": ("gauge {} is silent", "gauge {} gets pictures again"),
+    "camera_lost": ("camera {} is lost", "camera {} is back"),
+    "camera_moved": ("camera {} has moved", "camera {} sees its gauges again"),
+    "disk": ("the disk needs attention", "the disk is in order again"),
+    "clock": ("the clock cannot be trusted", "the clock can be trusted again"),
+}
 
 
-def sentence(rule: LevelAlarm, state: Transition, reading: Reading) -> str:
-    simulated = "SIMULATED. " if reading.simulated else ""
-    doubt = " The reading is doubtful." if reading.quality == "suspect" else ""
-    level = _LEVELS[reading.range].format(reading.level_m)
+def sentence(rule: Rule, state: AlarmState, station: str, update: Update | None) -> str:
+    verb = _UPDATES[update] if update else "raised" if state.raised else "cleared"
+    by = f" by {state.acknowledged_by}" if update == "acknowledged" else ""
+    head = f"{rule.severity.capitalize()} {verb}{by} at {station}: "
+    if isinstance(rule, StationRule):
+        return f"{head}{_fault(rule, state)}."
+    reading = state.grounds.reading
+    if reading is None:
+        return f"{head}the alarm on {rule.gauge} is set for {_setting(rule)}."
+    dated = update in ("repeat", "acknowledged")
     return (
-        f"{simulated}{rule.severity.capitalize()} {state} at {reading.station}: "
-        f"the water at {reading.gauge} {level}; "
-        f"the alarm is set for {rule.level_m:.3f} m or {rule.kind}.{doubt}"
+        f"{'SIMULATED. ' * reading.simulated}{'UNCONFIRMED. ' * _in_doubt(state)}{head}"
+        f"the water at {reading.gauge} {_water(reading, state.grounds)}; "
+        f"the alarm is set for {_setting(rule)}."
+        + f" Last read {reading.time.astimezone(UTC):%Y-%m-%d %H:%M} UTC." * dated
+        + " The reading is doubtful." * (reading.quality == "suspect")
+        + " The station's clock is in doubt." * reading.time_suspect
     )
+
+
+def exercise_sentence(station: str, like: Rule | None) -> str:
+    subject = f"alarm {like.id}" if like else "the alarms"
+    return f"EXERCISE. This is a test of {subject} at {station}. It says nothing about the water."
+
+
+def _in_doubt(state: AlarmState) -> bool:
+    return state.raised and not state.confirmed
+
+
+def _fault(rule: StationRule, state: AlarmState) -> str:
+    faulty, mended = (text.format(rule.gauge or rule.camera) for text in _FAULTS[rule.kind])
+    return f"{faulty} ({state.grounds.fault})" if state.raised else mended
+
+
+def _water(reading: Reading, grounds: Grounds) -> str:
+    text = _LEVELS[reading.range].format(reading.level_m)
+    if (rate := grounds.rate_m_per_h) and abs(rate) >= 0.005:
+        least = "" if reading.range == "within" else "at least "
+        text += f", {'rising' if rate > 0 else 'falling'} {least}{abs(rate):.2f} m an hour"
+    if arrival := grounds.arrival:
+        times = (arrival.expected, arrival.earliest, arrival.latest)
+        expected, earliest, latest = (_span((t - reading.time).total_seconds()) for t in times)
+        text += f", and is expected at the alarm level in {expected} ({earliest} to {latest})"
+    return text
+
+
+def _setting(rule: AlarmRule) -> str:
+    if isinstance(rule, LevelAlarm):
+        return f"{rule.level_m:.3f} m or {rule.kind}"
+    if isinstance(rule, ForecastAlarm):
+        return f"{rule.level_m:.3f} m within {_span(rule.horizon_s)}"
+    return f"a {rule.kind} of {rule.rate_m_per_h:g} m an hour over {_span(rule.window_s)}"
+
+
+def _span(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{round(seconds / 3600, 1):g} h"

@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 from floodeye.arrays import Floats
 from floodeye.cli.output.targets import PLOT_CREATOR
 from floodeye.cli.output.thinning import slot_s, thin
+from floodeye.config.alarms import AlarmRule, RateAlarm
 from floodeye.readings import Reading
+from floodeye.warning.events import AlarmEvent
 
 _MARKERS = {
     "good": (".", "tab:blue"),
@@ -32,6 +34,11 @@ Thresholds = Sequence[tuple[str, float]]
 """Named levels in metres, such as those of alarms."""
 
 
+def alarm_levels(rules: Sequence[AlarmRule], gauge: str) -> Thresholds:
+    own = (rule for rule in rules if rule.gauge == gauge)
+    return [(rule.id, rule.level_m) for rule in own if not isinstance(rule, RateAlarm)]
+
+
 class Hydrograph:
     """Collects readings in time order, and thins them where they are too many to see."""
 
@@ -41,6 +48,10 @@ class Hydrograph:
         self._title, self._zone, self._thresholds = title, zone, thresholds or {}
         self._series: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._thinned: set[str] = set()
+        self._events: list[AlarmEvent] = []
+
+    def mark(self, event: AlarmEvent) -> None:
+        self._events.append(event)
 
     def add(self, reading: Reading) -> None:
         level_m = math.nan if reading.level_m is None else reading.level_m
@@ -62,6 +73,7 @@ class Hydrograph:
         for axes, gauge in zip(column, self._series, strict=False):
             _draw_series(axes, self._points(gauge), gauge in self._thinned)
             _draw_thresholds(axes, self._thresholds.get(gauge, ()))
+            _draw_events(axes, [event for event in self._events if event.rule.gauge == gauge])
             axes.set_ylabel(f"{gauge}: level (m)")
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         column[0].set_title(self._title, parse_math=False)
@@ -100,6 +112,29 @@ def _draw_thresholds(axes: Axes, thresholds: Thresholds) -> None:
     for index, (name, level_m) in enumerate(thresholds):
         colour = f"C{3 + index}"
         axes.axhline(level_m, c=colour, linestyle="--", linewidth=1, label=f"{name}, {level_m:g} m")
+
+
+def _draw_events(axes: Axes, events: Sequence[AlarmEvent]) -> None:
+    marks: dict[tuple[str, str], list[tuple[float, float | None]]] = defaultdict(list)
+    for event in events:
+        if event.reading:
+            marks[event.rule.id, event.state].append(
+                (event.time.timestamp(), event.reading.level_m)
+            )
+    alarms = list(dict.fromkeys(alarm for alarm, _ in marks))
+    for (alarm, state), points in marks.items():
+        seconds, level_m = np.array(points, dtype=float).T
+        index, marker = alarms.index(alarm), "o" if state == "raised" else "s"
+        # Hollow and of different sizes, since several alarms often share one reading.
+        axes.plot(
+            _days(seconds),
+            level_m,
+            marker,
+            c=f"C{1 + index % 9}",
+            fillstyle="none",
+            markersize=9 + 3 * (index % 4),
+            label=f"{alarm} {state}",
+        )
 
 
 def _label_time(axes: Axes, zone: tzinfo) -> None:

@@ -74,11 +74,10 @@ def _overlays(folder: Path) -> Sink:
 
 @contextmanager
 def _plot(config: Config, path: Path) -> Iterator[Sink]:
-    from floodeye.cli.output.hydrograph import Hydrograph
+    from floodeye.cli.output.hydrograph import Hydrograph, alarm_levels
 
     thresholds = {
-        gauge.id: [(alarm.id, alarm.level_m) for alarm in config.alarms if alarm.gauge == gauge.id]
-        for gauge in config.gauges + config.combined
+        gauge.id: alarm_levels(config.alarms, gauge.id) for gauge in config.gauges + config.combined
     }
     hydrograph = Hydrograph(config.station.id, config.station.zone, thresholds)
     yield lambda result: hydrograph.add(result.reading)

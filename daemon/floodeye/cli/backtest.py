@@ -1,0 +1,151 @@
+"""`floodeye backtest`: the alarms that a recorded level series would have caused."""
+
+import json
+import sys
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from floodeye.cli.options import ConfigOption
+from floodeye.errors import UsageError
+from floodeye.readings import Reading
+
+if TYPE_CHECKING:
+    from floodeye.config.alarms import AlarmRule
+    from floodeye.config.trial import Trial
+    from floodeye.tables.levels import LevelSeries
+    from floodeye.warning.events import AlarmEvent
+
+_PLOTS = (".png", ".svg", ".pdf")
+
+
+def backtest(
+    csv: Annotated[Path, typer.Argument(metavar="CSV", help="Times and levels; USGS files too.")],
+    config: ConfigOption,
+    gauge: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Whose alarms to try. Needed if several gauges have any."),
+    ] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="m, cm, mm, ft or in, where the heading names none.")
+    ] = None,
+    time_format: Annotated[
+        str | None, typer.Option(help="Such as '%d/%m/%Y %H:%M', where dates are ambiguous.")
+    ] = None,
+    sigma_m: Annotated[float, typer.Option(help="The uncertainty of each level.")] = 0.01,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw levels and events: PNG, SVG or PDF.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One event a line, as on MQTT.")] = False,
+) -> None:
+    """Show the alarm events that a recorded level series would have caused."""
+    from floodeye.config.trial import load_trial
+    from floodeye.tables.levels import read_levels
+    from floodeye.warning.replay import replay
+
+    _check_options(sigma_m, plot)
+    trial = load_trial(config)
+    rules = trial.alarms_of(gauge)
+    series = read_levels(csv, trial.station.zone, unit, time_format)
+    if not series.times:
+        raise UsageError(f"{csv}: no column says when; add one named 'time'")
+    _warn_of_short_windows(rules, series)
+    readings = _readings(series, trial.station.id, rules[0].gauge, csv.name, sigma_m)
+    events = list(replay(rules, readings))
+    for line in map(_json_line, events) if as_json else _table(events, trial):
+        print(line)
+    if plot:
+        _draw(plot, trial, readings, events)
+    print(_summary(series, rules, events), file=sys.stderr)
+
+
+def _check_options(sigma_m: float, plot: Path | None) -> None:
+    if not 0 <= sigma_m <= 10:
+        raise UsageError("--sigma-m must be from 0 to 10; give it in metres, such as 0.01")
+    if plot and plot.suffix.lower() not in _PLOTS:
+        raise UsageError(f"--plot {plot}: end the name with one of {', '.join(_PLOTS)}")
+    if plot and not plot.parent.is_dir():
+        raise UsageError(f"--plot {plot}: there is no folder {plot.parent}; make it first")
+
+
+def _warn_of_short_windows(rules: "Sequence[AlarmRule]", series: "LevelSeries") -> None:
+    from floodeye.config.advice import window_advice
+
+    steps = sorted(b - a for a, b in zip(series.times, series.times[1:], strict=False))
+    usual_s = steps[len(steps) // 2].total_seconds() if steps else 0.0
+    for rule in rules:
+        for problem in window_advice(rule, usual_s, "the rows' interval"):
+            print(f"warning: {problem}", file=sys.stderr)
+
+
+def _readings(
+    series: "LevelSeries", station: str, gauge: str, source: str, sigma_m: float
+) -> list[Reading]:
+    return [
+        Reading(
+            station=station,
+            gauge=gauge,
+            seq=seq,
+            time=time,
+            source=source,
+            frames=1,
+            level_m=round(level_m, 4),
+            sigma_m=sigma_m,
+            quality="good",
+        )
+        for seq, (time, level_m) in enumerate(zip(series.times, series.levels_m, strict=True), 1)
+    ]
+
+
+def _json_line(event: "AlarmEvent") -> str:
+    """The id follows from the event, so that two runs can be compared line by line."""
+    name = f"floodeye:{event.station}/{event.rule.id}/{event.episode}/{event.state}"
+    return json.dumps(event.payload(str(uuid.uuid5(uuid.NAMESPACE_URL, name))))
+
+
+def _table(events: "Sequence[AlarmEvent]", trial: "Trial") -> list[str]:
+    zone = trial.station.zone
+    rows = [(f"time ({zone})", "alarm", "state", "severity", "level_m", "m_per_h", "expected")]
+    for event in events:
+        reading, rate, arrival = event.reading, event.grounds.rate_m_per_h, event.grounds.arrival
+        times = [f"{t.astimezone(zone):%H:%M}" for t in vars(arrival).values()] if arrival else []
+        rows.append(
+            (
+                f"{event.time.astimezone(zone):%Y-%m-%d %H:%M}",
+                event.rule.id,
+                event.state,
+                event.rule.severity,
+                f"{reading.level_m:.3f}" if reading else "",
+                "" if rate is None else f"{rate:+.2f}",
+                "{} ({} to {})".format(*times) if times else "",
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if events else []
+
+
+def _draw(
+    path: Path, trial: "Trial", readings: Sequence[Reading], events: "Sequence[AlarmEvent]"
+) -> None:
+    from floodeye.cli.output.hydrograph import Hydrograph, alarm_levels
+
+    gauge = readings[0].gauge
+    levels = {gauge: alarm_levels(trial.alarms, gauge)}
+    hydrograph = Hydrograph(trial.station.id, trial.station.zone, levels)
+    for reading in readings:
+        hydrograph.add(reading)
+    for event in events:
+        hydrograph.mark(event)
+    hydrograph.save(path)
+
+
+def _summary(
+    series: "LevelSeries", rules: "Sequence[AlarmRule]", events: "Sequence[AlarmEvent]"
+) -> str:
+    raised = [event.rule.id for event in events if event.state == "raised"]
+    counts = ", ".join(f"{rule.id} {raised.count(rule.id)}" for rule in rules)
+    span = f"{min(series.levels_m):.3f} to {max(series.levels_m):.3f} m"
+    return f"{len(series.times)} levels, {span}; times raised: {counts}"

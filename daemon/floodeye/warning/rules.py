@@ -1,0 +1,98 @@
+"""Each kind of alarm, as a finding on a reading and those before it."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from math import hypot
+
+from floodeye.config.alarms import AlarmRule, ForecastAlarm, LevelAlarm, RateAlarm, trend_window_s
+from floodeye.readings import Reading
+from floodeye.warning.events import Arrival, Grounds
+from floodeye.warning.findings import Finding, Verdict
+from floodeye.warning.levels import judge_level
+from floodeye.warning.series import Point, points_of, window_of
+from floodeye.warning.trend import Trend, fit_trend
+
+_CLEARING_SHARE = 0.5  # of a rate alarm's rate
+_CLEARING_HORIZONS = 1.5
+_RATE_DRIFT = 0.2  # one sigma of how much a river's rate changes before it arrives: an allowance
+
+
+def examine(rule: AlarmRule, reading: Reading, past: Sequence[Reading]) -> Finding:
+    """`reading` has a level. `past` is oldest first."""
+    good = reading.quality == "good"
+    if isinstance(rule, LevelAlarm):
+        verdict = judge_level(reading, rule.kind, rule.level_m, rule.hysteresis_m)
+        return Finding(verdict, Grounds(reading), good)
+    # Suspect readings enter a trend only where the good ones give none.
+    trusted = [one for one in past if one.quality == "good"]
+    finding = _by_trend(rule, reading, trusted, firm=good)
+    if finding.verdict == "open" and len(trusted) < len(past):
+        return _by_trend(rule, reading, past, firm=False)
+    return finding
+
+
+def _by_trend(
+    rule: RateAlarm | ForecastAlarm, reading: Reading, past: Sequence[Reading], firm: bool
+) -> Finding:
+    window_h = trend_window_s(rule) / 3600
+    points = window_of(points_of([*past, reading]), window_h)
+    trend = fit_trend(points, window_h)
+    if isinstance(rule, ForecastAlarm):
+        return _forecast(rule, reading, points, trend, firm)
+    if trend is None:
+        return Finding("open", Grounds(reading), firm)
+    sign = -1 if rule.kind == "fall" else 1
+    grounds = Grounds(reading, round(sign * trend.likely(sign), 3))
+    return Finding(_rate_verdict(rule, points, trend, sign), grounds, firm, from_trend=True)
+
+
+def _rate_verdict(rule: RateAlarm, points: Sequence[Point], trend: Trend, sign: int) -> Verdict:
+    if round(trend.proven(sign), 9) >= rule.rate_m_per_h:
+        return "danger"
+    if _understated(points, trend, sign) or trend.likely(sign) >= rule.rate_m_per_h:
+        return "open"
+    return "safe" if trend.likely(sign) <= _CLEARING_SHARE * rule.rate_m_per_h else "near"
+
+
+def _understated(points: Sequence[Point], trend: Trend, sign: int) -> bool:
+    """Whether the water may be faster than it seems. A bound gives only the least speed."""
+    ahead, behind = ("above", "below")[::sign]
+    if points[-1].range == behind:
+        return False
+    return not trend.covered or points[-1].range == ahead or points[0].range == behind
+
+
+def _forecast(
+    rule: ForecastAlarm, reading: Reading, points: Sequence[Point], trend: Trend | None, firm: bool
+) -> Finding:
+    present = judge_level(reading, "above", rule.level_m, rule.hysteresis_m)
+    rate = round(trend.likely(1), 3) if trend else None
+    if present == "danger":
+        return Finding("danger", Grounds(reading, rate), reading.quality == "good")
+    if trend is None or present == "open":
+        return Finding("open", Grounds(reading), firm)
+    to_go_m, horizon_h = rule.level_m - points[-1].level_m, rule.horizon_s / 3600
+    if trend.proven(1) * horizon_h >= to_go_m:
+        grounds = Grounds(reading, rate, _arrival(reading, to_go_m, trend))
+        return Finding("danger", grounds, firm, from_trend=True)
+    climb_m = max(0.0, trend.likely(1)) * horizon_h
+    verdict: Verdict = "near"
+    if _understated(points, trend, 1) or climb_m >= to_go_m:
+        verdict = "open"
+    elif round(to_go_m - _CLEARING_HORIZONS * climb_m, 9) >= rule.hysteresis_m:
+        verdict = "safe"
+    return Finding(verdict, Grounds(reading, rate), firm)
+
+
+def _arrival(reading: Reading, to_go_m: float, trend: Trend) -> Arrival:
+    """At the present rate, and at two sigmas faster and slower."""
+    rate = trend.proven(1)
+    sigma = min(trend.slope_sigma, trend.net_sigma)
+    spread = min(2 * hypot(sigma, _RATE_DRIFT * rate), 0.75 * rate)
+    doubt_m = 2 * (reading.sigma_m or 0.0)
+    hours = (
+        to_go_m / rate,
+        max(0.0, to_go_m - doubt_m) / (rate + spread),
+        (to_go_m + doubt_m) / (rate - spread),
+    )
+    return Arrival(*(reading.time + timedelta(hours=min(each, 1000)) for each in hours))
