@@ -8,6 +8,7 @@ from floodeye.config.combined import Combined
 from floodeye.config.gauges import Gauge
 from floodeye.config.homeassistant import HomeAssistant
 from floodeye.config.mqtt import Mqtt
+from floodeye.config.remote import Remote
 from floodeye.config.schedule import Schedule
 from floodeye.config.station import Station
 from floodeye.config.storage import Storage
@@ -23,5 +24,6 @@ class Config(Section):
     schedule: Schedule | None = None
     mqtt: Mqtt | None = None
     storage: Storage = Storage()
+    remote: Remote = Remote()
     homeassistant: HomeAssistant | None = None
     cap: Cap = Cap()

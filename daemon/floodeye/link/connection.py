@@ -13,6 +13,7 @@ from floodeye.config.mqtt import Mqtt
 from floodeye.link.bell import Bell
 from floodeye.link.causes import LoginRefusedError, UnansweredError
 from floodeye.link.client import make_client
+from floodeye.link.listening import Listener, Subscription
 from floodeye.store.outbox import Entry, Message
 
 KEEPALIVE_S = 60
@@ -32,6 +33,7 @@ class Connection:
         self._unacknowledged: dict[int, Entry] = {}  # by paho's message id
         self._connacks: deque[Any] = deque()
         self._pubacks: deque[int] = deque()
+        self.listener: Listener | None = None
         self._client = make_client(broker, client_id)
         _enqueue_answers(self._client, self._connacks, self._pubacks)
 
@@ -47,6 +49,13 @@ class Connection:
                 raise UnansweredError("the broker hung up before the login")
         if self._connacks[0].is_failure:
             raise LoginRefusedError(f"the broker refused the station: {self._connacks[0]}")
+
+    def listen(self, subscription: Subscription) -> None:
+        self.listener = Listener(self._client, subscription)
+
+    @property
+    def caught_up(self) -> bool:
+        return self.listener is None or self.listener.caught_up
 
     @property
     def in_flight(self) -> list[Entry]:
@@ -66,6 +75,8 @@ class Connection:
         if self._unacknowledged:
             wait_s = min(wait_s, self._patience_left_s())
         outcome = self._turn(wait_s, bell)
+        if self.listener and self.listener.mind_download():
+            self._heard_at = time.monotonic()  # an acknowledgement may be queued behind it
         if self._pubacks:  # these count even if the connection then broke; the next poll tells
             return self._take_acknowledged()
         _check(outcome)
@@ -79,6 +90,8 @@ class Connection:
 
     def close(self) -> None:
         """Drop the socket. Without a goodbye, the broker publishes the will."""
+        if self.listener:
+            self.listener.detach()
         if sock := self._client.socket():
             sock.close()
 

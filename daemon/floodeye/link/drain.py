@@ -12,6 +12,7 @@ from floodeye.errors import ConfigError
 from floodeye.link.bell import Bell
 from floodeye.link.causes import explain
 from floodeye.link.connection import Connection
+from floodeye.link.listening import Subscription
 from floodeye.link.order import Order
 from floodeye.link.refusals import Refusals
 from floodeye.link.sender import Sender
@@ -49,7 +50,10 @@ class Link:
         patience_s: float = PATIENCE_S,
     ) -> None:
         self.connected = False
+        self.has_connected = False
         self.fault: str | None = None  # why there is no connection, and the fix
+        self.subscription: Subscription | None = None  # set it before `run`
+        self.hands_over = False  # another link follows at once, so a stop is not announced
         self._broker = broker
         self._client_id = client_id
         self._outbox = outbox
@@ -108,6 +112,8 @@ class Link:
         self._expect_within(CONNECTING_S)
         with closing(Connection(self._broker, self._client_id, self._patience_s)) as connection:
             connection.open(self._presence.lost())
+            if self.subscription:
+                connection.listen(self.subscription)
             try:
                 self._serve(self._begin(connection))
             except OSError:
@@ -118,7 +124,7 @@ class Link:
 
     def _begin(self, connection: Connection) -> Sender:
         backlog_end = self._outbox.last_id() if self.fault else self._left_over
-        self.connected, self.fault = True, None
+        self.connected, self.has_connected, self.fault = True, True, None
         log.info("Connected to %s; %d messages wait", self._broker.url, self._outbox.depth())
         self._status_due.clear()
         order = Order(self._outbox, self._presence.online, backlog_end, self._broker.backlog_per_s)
@@ -132,11 +138,17 @@ class Link:
                 self._status_due.clear()
                 sender.order.refresh_status()
             sender.top_up()
-            if sender.finished():
+            if sender.finished() and sender.connection.caught_up:
                 self._finished.set()
             sender.collect(IDLE_S, self._bell)
             self._bell.clear()  # before the next look, so that no ring is missed
+            self._mind_subscription(sender.connection)
         self._leave(sender)
+
+    def _mind_subscription(self, connection: Connection) -> None:
+        if connection.listener and connection.listener.refused:
+            connection.listener.refused = False
+            log.error("The broker refuses the remote control topics; check its access rules")
 
     def _leave(self, sender: Sender) -> None:
         deadline = time.monotonic() + FAREWELL_S
@@ -148,7 +160,8 @@ class Link:
 
     def _sign_off(self, connection: Connection) -> None:
         deadline = time.monotonic() + FAREWELL_S
-        connection.send(Entry(self._presence.stopped()))
+        if not self.hands_over:
+            connection.send(Entry(self._presence.stopped()))
         while connection.in_flight and time.monotonic() < deadline:
             self._outbox.remove(connection.poll(deadline - time.monotonic()))
         if not connection.in_flight:  # otherwise the will is what says "offline"
