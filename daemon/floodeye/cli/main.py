@@ -7,13 +7,17 @@ from typing import Annotated, NoReturn
 import typer
 
 from floodeye import __version__
+from floodeye.cli.backtest import backtest
 from floodeye.cli.calibrate import calibrate
 from floodeye.cli.check import check
 from floodeye.cli.demo import demo
 from floodeye.cli.doctor import doctor
+from floodeye.cli.export import export
 from floodeye.cli.logs import log_to_stderr
 from floodeye.cli.measure import MeasureCommand, measure
+from floodeye.cli.remote import remote
 from floodeye.cli.run import run
+from floodeye.cli.schema import schema
 from floodeye.cli.snapshot import snapshot
 from floodeye.cli.status import status
 from floodeye.cli.waterline import waterline
@@ -34,6 +38,10 @@ app.command()(check)
 app.command()(doctor)
 app.command()(snapshot)
 app.add_typer(calibrate, name="calibrate")
+app.add_typer(remote, name="remote")
+app.command()(backtest)
+app.command()(export)
+app.command()(schema)
 app.command()(demo)
 
 

@@ -21,7 +21,9 @@ _KEYS = {
     "gauges": "id camera region surface reference_level_m",
     "surface": "kind marks points bank_bearing_deg max_gap_m",
     "combined": "id gauges tolerance_m max_age_s",
-    "alarms": "id gauge kind severity level_m hysteresis_m rate_m_per_h window_s horizon_s",
+    "alarms": "id gauge kind severity level_m hysteresis_m rate_m_per_h window_s horizon_s "
+    "hold_s repeat_s",
+    "station_alarms": "blind_s silent_s camera_s disk_s clock_s severity repeat_s off",
 }
 ALLOWED = {section: frozenset(keys.split()) for section, keys in _KEYS.items()}
 SECTIONS = frozenset(ALLOWED) - {"surface"}

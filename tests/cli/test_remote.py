@@ -1,0 +1,146 @@
+"""The sending commands against Mosquitto. Each test plays the station's part itself."""
+
+import base64
+import json
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from PIL import Image
+from typer.testing import CliRunner
+
+from floodeye.cli.remote import remote
+from floodeye.config.mqtt import Mqtt
+from floodeye.remote.envelope import digest
+from floodeye.remote.keys import create_key, public_text, read_key
+from floodeye.remote.messages import open_command, open_config
+from floodeye.remote.sending import line as line_module
+from floodeye.remote.sending.draft import Draft
+from floodeye.remote.sending.line import Line
+from floodeye.remote.sending.pushing import RaceError, await_outcome, overtaken, prepare, send
+from floodeye.remote.sending.signer import Signer
+from floodeye.remote.sending.standing import survey
+
+SET = "floodeye/marsh/config/set"
+
+
+class Centre:
+    def __init__(self, broker, folder):
+        self.broker, self.folder, self.key = broker, folder, folder / "centre.key"
+        self.trusted = [public_text(create_key(self.key))]
+        self.ear = broker.subscribe()
+
+    def run(self, command, *words):
+        shared = ["marsh", "--broker", self.broker.url, "--key", self.key]
+        return CliRunner().invoke(remote, [command, *map(str, [*shared, *words])])
+
+    def push(self, text, *words):
+        (self.folder / "overlay.toml").write_text(text)
+        return self.run("push", self.folder / "overlay.toml", "--wait", 0, *words)
+
+    def sent(self):
+        self.ear.catch_up()
+        payload = [heard.payload for heard in self.ear.heard if heard.topic == SET][-1]
+        return open_config(payload, self.trusted, "marsh")
+
+    def publish(self, suffix, payload, retain=False):
+        self.ear.client.publish(f"floodeye/marsh/{suffix}", json.dumps(payload), 1, retain)
+
+    def answer(self, suffix, reply, **fields):
+        def respond(_client, _data, message):
+            self.asked = message.payload
+            head = {"station": "marsh", "time": "2025-07-04T02:00:00Z"}
+            self.publish(reply, head | {"digest": digest(message.payload)} | fields, True)
+
+        self.ear.client.message_callback_add(f"floodeye/marsh/{suffix}", respond)
+
+    def answer_pushes(self, outcome, reason=None):
+        fields = {"revision": 1, "running_revision": 0, "outcome": outcome, "reason": reason}
+        self.answer("config/set", "config/state", **fields)
+
+
+@pytest.fixture
+def centre(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(line_module, "_SETTLE_S", 0)  # Mosquitto needs none
+    return Centre(broker, tmp_path)
+
+
+def test_pushes_for_an_offline_station_wait_at_the_broker_and_can_be_rolled_back(centre):
+    assert centre.push("schedule.every_s = 60").exit_code == 3
+    assert "~ schedule.every_s = 60 -> 30" in centre.push("schedule.every_s = 30").stdout
+    centre.run("rollback", "--wait", 0)
+    assert (centre.sent().revision, centre.sent().overlay) == (3, {"schedule": {"every_s": 60}})
+    assert "schedule.every_s = 60" in centre.run("show").stdout
+    centre.run("rollback", "--to-local", "--wait", 0)
+    assert (centre.sent().revision, centre.sent().overlay) == (4, {})
+
+
+@pytest.mark.parametrize(
+    ("outcome", "status"), [("applied", 0), ("refused", 1), ("rolled_back", 1)]
+)
+def test_the_exit_status_tells_the_outcome_and_the_reason_stays_text(centre, outcome, status):
+    centre.answer_pushes(outcome, "why\x1b[2J[red]")
+    result = centre.push("schedule.every_s = 60", "--wait", 60)
+    assert result.exit_code == status
+    assert f"Revision 1 {outcome.replace('_', ' ')}: why\\x1b[2J[red]" in result.stdout
+
+
+def test_a_refused_overlay_is_not_what_the_next_push_is_compared_with(centre):
+    centre.answer_pushes("refused")
+    centre.push("schedule.every_s = 60", "--wait", 60)
+    assert "+ schedule.every_s = 30" in centre.push("schedule.every_s = 30", "--dry-run").stdout
+
+
+def test_an_altered_retained_message_is_not_built_on(centre):
+    centre.push("schedule.every_s = 60")
+    (envelope,) = centre.ear.wait_for(SET)
+    body = envelope["body"].replace('"revision":1', '"revision":900')
+    centre.publish("config/set", envelope | {"body": body}, retain=True)
+    centre.ear.catch_up()
+    assert "No earlier overlay" in str(centre.run("rollback").exception)
+    assert "altered" in centre.push("schedule.every_s = 30").stderr
+    assert (centre.sent().revision, centre.sent().previous) == (1, {})
+
+
+def test_a_colleagues_overlay_is_built_on_only_with_their_key(centre, tmp_path):
+    theirs = public_text(create_key(tmp_path / "other.key"))
+    centre.push("schedule.every_s = 60", "--key", tmp_path / "other.key")
+    assert "--trust" in str(centre.push("schedule.every_s = 30").exception)
+    assert "60 -> 30" in centre.push("schedule.every_s = 30", "--trust", theirs).stdout
+
+
+def test_both_of_two_racing_operators_notice(centre):
+    signer = Signer(read_key(centre.key), "Ana")
+    with Line(Mqtt(url=centre.broker.url), "marsh") as line:
+        standing = survey(line, centre.trusted)
+        stale = prepare(Draft(), standing, signer, "marsh")
+        first = prepare(Draft({"schedule": {"every_s": 9}}), standing, signer, "marsh")
+        send(line, first)
+        with pytest.raises(RaceError):
+            send(line, stale)
+        centre.push("schedule.every_s = 30")
+        assert await_outcome(line, first, 60) is None
+        assert overtaken(line, first)
+
+
+def test_pictures_too_large_to_travel_together_cost_only_the_rollback(centre, tmp_path):
+    for seed in (1, 2):
+        noise = np.random.default_rng(seed).integers(0, 256, (900, 900), dtype=np.uint8)
+        Image.fromarray(noise).save(tmp_path / "new.png")
+        result = centre.push('cameras = [{id = "c", reference = "new.png"}]')
+    assert "push the old file again" in result.stderr
+    (attached,) = centre.sent().attachments.values()
+    assert base64.b64decode(attached) == (tmp_path / "new.png").read_bytes()
+
+
+def test_resend_takes_a_time_with_an_offset_and_reports_the_count(centre):
+    centre.answer("command", "command/result", outcome="done", count=7)
+    result = centre.run("resend", "--start", "2025-07-04 02:00+02:00", "--end", "2025-07-05")
+    assert (result.exit_code, result.stdout[-3:]) == (0, " 7\n")
+    command = open_command(centre.asked, centre.trusted, "marsh")
+    assert command.start == datetime(2025, 7, 4, tzinfo=UTC)
+
+
+def test_an_unanswered_command_is_not_called_done(centre):
+    result = centre.run("ack", "high", "--wait", 0)
+    assert (result.exit_code, "offline" in result.stdout) == (3, True)
