@@ -6,12 +6,17 @@ from datetime import UTC, datetime
 from typing import Any
 
 from floodeye.config.model import Config
+from floodeye.errors import UsageError
 from floodeye.link.drain import Link
+from floodeye.link.topics import Topics
+from floodeye.readings import Reading
 from floodeye.station.clock import ClockHealth
+from floodeye.station.discovery import queue_discovery
 from floodeye.station.health import Health, Pace
 from floodeye.station.movement import Movement
 from floodeye.station.observer import Measured, Observer
 from floodeye.station.recorder import Recorder
+from floodeye.station.resend import queue_again
 from floodeye.station.sources import open_source
 from floodeye.station.status import Status
 from floodeye.station.summary import gauge_summaries
@@ -19,6 +24,7 @@ from floodeye.station.supervisor import Supervisor, join_within
 from floodeye.station.worker import Worker
 from floodeye.store.database import Database
 from floodeye.store.outbox import Outbox
+from floodeye.warning.faults import SETTLING_S, Vitals
 
 WORKERS_STOP_S = 2.0
 LINK_STOP_S = 2.5
@@ -41,12 +47,14 @@ class Assembly:
         assert config.mqtt is not None
         assert config.schedule is not None
         self.config, self.schedule = config, config.schedule
+        self._database = database
         self._clock = clock
         self._movement = Movement(self.schedule.fast_rate_m_per_h)
         self.outbox = Outbox(database)
         self.status = Status(config, self._facts, sleeps)
         self.link = Link(config.mqtt, f"floodeye-{config.station.id}", self.outbox, self.status)
-        self.recorder = Recorder(database, config, self.link.wake)
+        self.recorder = Recorder(database, config, self.link.wake, ask_again=self._trigger)
+        self.alarms, self.upkeep = self.recorder.alarms, self.recorder.upkeep
         watched = {gauge.camera for gauge in config.gauges}
         self.workers = {
             camera.id: Worker(
@@ -61,29 +69,67 @@ class Assembly:
     @contextmanager
     def running(self, supervisor: Supervisor) -> Iterator[None]:
         """The link and the cameras' threads. Nothing is measured until `measure_now`."""
-        self.recorder.withdraw_removed_alarms()
+        self.alarms.withdraw_outdated()
+        queue_discovery(self._database, self.config)
         self.recorder.forget_removed_gauges()
         with self._linked(supervisor), self._working(supervisor):
             yield
 
     def measure_now(self, camera_id: str | None = None) -> None:
         """Ask one camera for a burst, or all. Any thread may call it, and it does not wait."""
-        for id_, worker in self.workers.items():
-            if camera_id in (None, id_):
-                worker.trigger()
+        cameras = list(self.workers) if camera_id is None else [self._known(camera_id)]
+        self.recorder.confirming.renew()
+        for camera in cameras:
+            self._trigger(camera)
+
+    def acknowledge(self, alarm: str, by: str, event_id: str | None = None) -> None:
+        """Stop an alarm's repeats. With `event_id`, only if it has not been raised anew since."""
+        self.alarms.acknowledge(alarm, by, event_id)
+
+    def test_alarm(self, alarm: str | None = None) -> None:
+        """Send an exercise, as severe as `alarm`. No real alarm is touched."""
+        self.alarms.exercise(alarm)
+
+    def resend(self, start: datetime | int, end: datetime | int, series: str | None = None) -> int:
+        """Queue the readings between two times or two `seq` again, and count them."""
+        count = queue_again(self._database, Topics(self.config.station.id), start, end, series)
+        self.link.wake()
+        return count
+
+    def snapshot(self, camera_id: str) -> None:
+        """Have a fresh picture sent. It does not wait for the burst."""
+        self.recorder.evidence.snapshots.request(self._known(camera_id), datetime.now(UTC))
+        self._trigger(camera_id)
+        if self.workers[camera_id].health(self.schedule.every_s).state == "lost":
+            raise UsageError(f"Camera {camera_id} is lost; its picture follows when it is back.")
+
+    def watch(self, health: Health, uptime_s: float = SETTLING_S) -> None:
+        """Advance the alarms by time and by the station's health. Call every second or so."""
+        last = {gauge: one["last"] for gauge, one in self.recorder.latest().items()}
+        latest = {gauge: Reading.from_payload(one) for gauge, one in last.items() if one}
+        self.alarms.watch(Vitals(latest, health.disk_fault, health.clock.fault, uptime_s))
 
     def health(self) -> Health:
         every_s = self.schedule.every_s
         cameras = {id_: worker.health(every_s) for id_, worker in self.workers.items()}
-        return Health(cameras, self._clock(), self.recorder.health(), self._pace())
+        return Health(cameras, self._clock(), self.upkeep.health(), self._pace())
 
     def stalled(self, health: Health) -> list[str]:
         """The parts that only a restart would mend. A dead camera or broker is not one."""
         parts = [f"camera {id_}" for id_, one in health.cameras.items() if one.state == "stalled"]
         return parts if self.link.alive_within(LINK_LATE_S) else [*parts, "the link"]
 
+    def _known(self, camera_id: str) -> str:
+        if camera_id not in self.workers:
+            known = ", ".join(self.workers)
+            raise UsageError(f"No gauge uses a camera {camera_id!r}; use one of {known}.")
+        return camera_id
+
+    def _trigger(self, camera_id: str) -> None:
+        self.workers[camera_id].trigger()
+
     def _pace(self) -> Pace:
-        if self.recorder.raised():
+        if self.alarms.water_is_dangerous():
             return Pace(self.schedule.interval_s(fast=True), "alarm")
         if self._movement.is_quick:
             return Pace(self.schedule.interval_s(fast=True), "movement")
@@ -94,7 +140,7 @@ class Assembly:
         self._movement.note(measured.readings, datetime.now(UTC))
 
     def _facts(self) -> dict[str, Any]:
-        health, states = self.health(), self.recorder.alarm_states()
+        health, states = self.health(), self.alarms.states()
         return {
             "every_s": health.pace.every_s,
             **({"fast": health.pace.cause} if health.pace.cause else {}),

@@ -7,14 +7,11 @@ from functools import cache, partial
 
 from floodeye.arrays import Frame
 from floodeye.config.model import Config
-from floodeye.config.storage import MB
-from floodeye.link.topics import Topics
 from floodeye.readings import Reading
-from floodeye.station.evidence_jpeg import evidence_jpeg, snapshot_jpeg
-from floodeye.store.budget import SnapshotBudget
+from floodeye.station.announcer import is_transition
+from floodeye.station.evidence_jpeg import evidence_jpeg
+from floodeye.station.snapshots import Snapshots, View
 from floodeye.store.database import Database
-from floodeye.store.facts import Facts
-from floodeye.store.outbox import Outbox, Priority
 from floodeye.store.pictures import Kind, Pictures
 from floodeye.store.quota import RESERVE_BYTES, free_bytes
 from floodeye.warning.events import AlarmEvent
@@ -22,25 +19,20 @@ from floodeye.warning.events import AlarmEvent
 log = logging.getLogger(__name__)
 
 Picture = Callable[[Reading], Frame | None]
-View = tuple[Reading, Callable[[], Frame | None]]
 
-CLEARED_SHARE = 0.5  # of the budget: the rest is kept for alarms being raised
 _SAME_MOMENT = timedelta(minutes=5)
 
 
 class Evidence:
     def __init__(self, database: Database, config: Config, on_queued: Callable[[], None]) -> None:
         self._database = database
-        self._on_queued = on_queued
-        self._topics = Topics(config.station.id)
         self._every_s = config.storage.evidence_every_s
-        self._cameras = {gauge.id: gauge.camera for gauge in config.gauges}
         self._members = {rule.id: rule.gauges for rule in config.combined}
         self._member_views: dict[str, View] = {}  # another camera may complete the round
         self._last_kept: dict[str, datetime] = {}
         self._fault: str | None = None
         self.pictures = Pictures(database.path.parent)
-        self.budget = SnapshotBudget(Facts(database), int(config.storage.snapshots_mb_per_day * MB))
+        self.snapshots = Snapshots(database, config, on_queued)
 
     def keep(
         self, views: Mapping[str, View], events: Mapping[str, AlarmEvent], now: datetime
@@ -48,13 +40,8 @@ class Evidence:
         """`views` are the burst's, by gauge, and `events` what it caused, by id."""
         members = {gauge for gauges in self._members.values() for gauge in gauges}
         self._member_views.update({one: views[one] for one in members & views.keys()})
-        alarmed: dict[Reading, Frame] = {}
-        for event_id, event in sorted(events.items(), key=lambda item: item[1].state != "raised"):
-            for reading, draw in self._behind(event.reading, views):
-                if (overlay := draw()) is not None:
-                    self._send(reading, overlay, event_id, event, now)
-                    alarmed |= {reading: overlay, event.reading: overlay}
-                    break
+        alarmed = self._illustrate(events, views, now)
+        self.snapshots.offer(views, now)
         for reading, overlay in alarmed.items():
             self._save("alarm", reading, overlay)
         for reading, draw in views.values():
@@ -69,16 +56,20 @@ class Evidence:
         recent = [one for one in members if one and abs(one[0].time - reading.time) <= _SAME_MOMENT]
         return sorted(recent, key=lambda one: (one[0].level_m is None, one[0].range != "within"))
 
-    def _send(
-        self, reading: Reading, overlay: Frame, event_id: str, event: AlarmEvent, now: datetime
-    ) -> None:
-        jpeg, camera = snapshot_jpeg(overlay), self._cameras[reading.gauge]
-        message = self._topics.snapshot(camera, jpeg, reading.time, event_id)
-        share = 1.0 if event.state == "raised" else CLEARED_SHARE
-        with self._database.transaction():
-            if self.budget.spend(len(message.payload), now, share):
-                Outbox(self._database).add(message, Priority.SNAPSHOT)
-        self._on_queued()
+    def _illustrate(
+        self, events: Mapping[str, AlarmEvent], views: Mapping[str, View], now: datetime
+    ) -> dict[Reading, Frame]:
+        """Send a picture of each transition. Returns the pictures, by the readings they show."""
+        alarmed: dict[Reading, Frame] = {}
+        for event_id, event in sorted(events.items(), key=lambda item: item[1].state != "raised"):
+            if event.reading is None or not is_transition(event):
+                continue
+            for reading, draw in self._behind(event.reading, views):
+                if (overlay := draw()) is not None:
+                    self.snapshots.send((reading, draw), event_id, now, event.state == "raised")
+                    alarmed |= {reading: overlay, event.reading: overlay}
+                    break
+        return alarmed
 
     def _is_due(self, reading: Reading) -> bool:
         last = self._last_kept.get(reading.gauge)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, Self
 
+from floodeye.config.storage import MB
 from floodeye.readings import Reading, utc_text
 from floodeye.station.clock import ClockHealth
+from floodeye.store.quota import RESERVE_BYTES
 
 CameraState = Literal["waiting", "ok", "blind", "lost", "stalled"]
 
@@ -45,6 +47,15 @@ class Health:
     clock: ClockHealth
     disk: Mapping[str, Any]  # as docs/storage.md describes it
     pace: Pace
+
+    @property
+    def disk_fault(self) -> str | None:
+        if fault := self.disk.get("fault"):
+            return f"readings are kept in memory only: {fault}"
+        free_mb, least_mb = self.disk.get("free_mb"), RESERVE_BYTES / MB
+        return (
+            f"under {least_mb:g} MB is free" if free_mb is not None and free_mb < least_mb else None
+        )
 
     def gist(self) -> object:
         """Differs only after a change that the control centre should hear of at once."""

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 USUAL_LIMIT_S = 60.0
 SENDING_S = 30.0  # what the usual limit leaves after the slowest camera's deadline
 SETTLING_S = 10.0  # enough for a finished file in an inbox to prove that it is
+LAST_CALL_S = 15.0  # before the limit
 _POLL_S, _DRAIN_LOOK_S = 0.05, 0.5
 
 
@@ -34,15 +35,25 @@ def run_once(assembly: Assembly, supervisor: Supervisor, limit_s: float | None) 
         patient = time.monotonic() < began + min(SETTLING_S, limit_s / 2)
         return [id_ for id_, one in assembly.workers.items() if _is_busy(one, patient)]
 
+    def has_measured() -> bool:
+        """Confirming bursts included, but no warning waits for one until too late to be sent."""
+        if time.monotonic() > began + max(limit_s - LAST_CALL_S, limit_s / 2):
+            assembly.alarms.give_up_checks()
+        if busy():
+            return False
+        assembly.recorder.record_overdue()  # which may ask for another burst
+        return not busy()
+
     with assembly.running(supervisor):
         if fault := assembly.health().clock.fault:
             log.warning("Times are marked as suspect: %s. Give the board a time server.", fault)
         assembly.measure_now()
-        if not wait_for(lambda: not busy()):
+        if not wait_for(has_measured):
             return
         unfinished = busy()
-        assembly.recorder.record_overdue()
-        assembly.recorder.tidy()
+        assembly.alarms.give_up_checks()
+        assembly.upkeep.tidy()
+        assembly.watch(assembly.health())
         if not wait_for(lambda: assembly.link.drained(_DRAIN_LOOK_S)):
             return
         delivered = assembly.link.connected and not assembly.outbox.depth()

@@ -24,6 +24,7 @@ class Routine:
         self._pace = Pace(assembly.schedule.every_s)
         self._timetable = Timetable(self._pace.every_s, assembly.measure_now)
         self._heartbeat = Heartbeat(assembly.status.heartbeat_s, assembly.health().gist())
+        self._began_at = time.monotonic()
         self._tidy_at = 0.0
         self._stalled: list[str] = []
         self._clock_fault: str | None = None
@@ -42,6 +43,7 @@ class Routine:
         self._timetable.watch_clock()
         self._keep_house()
         health = self._assembly.health()
+        self._assembly.watch(health, time.monotonic() - self._began_at)
         self._keep_pace(health.pace)
         self._mind_clock(health.clock.fault)
         self._vouch(health)
@@ -53,7 +55,7 @@ class Routine:
             self._assembly.recorder.record_overdue()
         if time.monotonic() >= self._tidy_at:
             self._tidy_at = time.monotonic() + TIDY_EVERY_S
-            self._assembly.recorder.tidy()
+            self._assembly.upkeep.tidy()
 
     def _keep_pace(self, pace: Pace) -> None:
         if pace.every_s != self._pace.every_s:
@@ -61,6 +63,8 @@ class Routine:
             self._timetable.change(pace.every_s or self._assembly.schedule.every_s)
             for worker in self._assembly.workers.values():
                 worker.go_back_to_back(pace.every_s == 0)
+        if pace.every_s == 0:  # there are no slots, and a check costs no extra burst
+            self._assembly.recorder.confirming.renew()
         self._pace = pace
 
     def _mind_clock(self, fault: str | None) -> None:

@@ -1,5 +1,6 @@
 """Look after the data folder, and say how it is."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -14,23 +15,35 @@ from floodeye.store.taken import forget_absent_files
 
 
 class Upkeep:
-    def __init__(self, database: Database, config: Config, evidence: Evidence) -> None:
+    def __init__(
+        self,
+        database: Database,
+        config: Config,
+        evidence: Evidence,
+        wake_link: Callable[[], None],
+        clock: Callable[[], datetime],
+    ) -> None:
+        self._wake_link = wake_link
+        self._clock = clock
         self._database = database
         self._facts = Facts(database)
-        self._budget = evidence.budget
+        self._budget = evidence.snapshots.budget
         self._quota_mb = config.storage.quota_mb
         self._quota = Quota(database, evidence.pictures, int(self._quota_mb * MB))
         self._inboxes = {camera.id: camera.folder for camera in config.cameras if camera.folder}
 
-    def tidy(self, now: datetime) -> None:
+    def tidy(self) -> None:
+        """Call about once a minute: it keeps the quota, and returns to a disk that recovered."""
         self._quota.enforce()  # first, since it may make the room that recovery needs
-        self._database.recover()
-        today = now.astimezone(UTC).date().isoformat()
+        if self._database.fault:
+            self._database.recover()
+            self._wake_link()  # the backlog on disk may be within reach again
+        today = self._clock().astimezone(UTC).date().isoformat()
         if self._facts.get("inboxes.swept") != today:
             self._facts.set("inboxes.swept", today)
             forget_absent_files(self._database, self._inboxes)
 
-    def health(self, now: datetime) -> dict[str, Any]:
+    def health(self) -> dict[str, Any]:
         folder = self._database.path.parent
         free, used, dropped = free_bytes(folder), self._quota.used_bytes(), self._quota.dropped()
         fault = self._database.fault
@@ -42,7 +55,7 @@ class Upkeep:
             "used_mb": round(used / MB, 1),
             "quota_mb": self._quota_mb,
             "dropped": dropped,
-            "snapshots_today_mb": round(self._budget.spent_bytes(now) / MB, 3),
+            "snapshots_today_mb": round(self._budget.spent_bytes(self._clock()) / MB, 3),
             "snapshots_withheld": self._budget.withheld(),
             "set_aside": set_aside(folder)[-10:],
         }

@@ -79,6 +79,7 @@ class Worker:
     def run(self) -> None:
         while not self._stopping.is_set():
             self._due.wait(self.pause_s())
+            self._advance()  # busy before the request is cleared, so that it never seems idle
             self._due.clear()
             if not self._stopping.is_set():
                 self.cycle()

@@ -2,11 +2,14 @@
 
 import json
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from floodeye.readings import Reading, utc_text
 from floodeye.store.reader import Queries
+
+_ALL_UP_TO = 300  # readings of history; more are thinned
+_STEPS_IN_AN_AGE = 30
 
 _NEXT_SEQ = """
     SELECT 1 + max(
@@ -48,6 +51,28 @@ class ReadingLog:
         """In time order, both ends included."""
         where = "gauge = ? AND time BETWEEN ? AND ? ORDER BY time, seq"
         return self._select(where, gauge, utc_text(start), utc_text(end))
+
+    def before(self, reading: Reading, span_s: float) -> list[Reading]:
+        """The gauge's levels in the span up to a reading, newest first.
+
+        A dense series is thinned in step with age, so that the cost hardly grows with the pace.
+        """
+        where = (
+            "gauge = ? AND time BETWEEN ? AND ? AND payload NOT LIKE '%\"level_m\": null%' "
+            "ORDER BY time DESC, seq DESC LIMIT ?"
+        )
+
+        def newest(until: datetime, count: int) -> list[Reading]:
+            start = utc_text(reading.time - timedelta(seconds=span_s))
+            return self._select(where, reading.gauge, start, utc_text(until), count)
+
+        found = newest(reading.time, _ALL_UP_TO)
+        while len(found) >= _ALL_UP_TO:
+            step = max((reading.time - found[-1].time) / _STEPS_IN_AN_AGE, timedelta(seconds=1))
+            if not (older := newest(found[-1].time - step, 1)):
+                break
+            found += older
+        return found
 
     def latest(self) -> dict[str, dict[str, Any]]:
         """By gauge, the payloads of its `last` and `last_good` reading, in the order made."""

@@ -14,9 +14,9 @@ _LOGS = {"readings": 5000, "alarm_events": 500, "outbox": 500}
 
 _RAISED_BY_LAST_EVENT = """
     INSERT OR IGNORE INTO alarms (id, state)
-    SELECT alarm, '{"raised": true, "unsafe_at": null}' FROM alarm_events
+    SELECT alarm, '{"raised": true, "confirmed": true}' FROM alarm_events
     WHERE number IN (SELECT max(number) FROM alarm_events GROUP BY alarm)
-    AND payload LIKE '%"state": "raised"%'
+    AND payload LIKE '%"state": "raised"%' AND payload NOT LIKE '%"exercise": true%'
 """
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from rich.text import Text
 
-from floodeye.cli.demo.site import THRESHOLDS_M
+from floodeye.cli.demo.site import HORIZON_S, THRESHOLDS_M
 
 _COLOURS = {"watch": "yellow", "warning": "dark_orange", "emergency": "red"}
 _BAR_STEP_M = 0.1
@@ -15,7 +15,7 @@ def introduction(port: int, topics: str) -> Text:
     return Text.assemble(
         ("A simulated flood. ", "bold"),
         "The river is rendered; the daemon, broker and subscriber are real.\n",
-        f"Alarms: {alarms}.\n",
+        f"Alarms: {alarms}, and a forecast of the last within {HORIZON_S} s.\n",
         f"Subscribed to {topics} at 127.0.0.1:{port}. Ctrl-C stops.\n",
     )
 
@@ -40,6 +40,8 @@ def _level(reading: dict[str, Any]) -> Text:
 def _alarm(event: dict[str, Any]) -> Text:
     if event["state"] != "raised":
         return Text(event["state"], "dim")
+    if "update" in event:
+        return Text(event["message"], "dim")
     colour = _COLOURS[event["severity"]]
     return Text.assemble((" RAISED ", f"bold reverse {colour}"), (f" {event['message']}", colour))
 

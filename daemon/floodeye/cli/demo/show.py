@@ -38,7 +38,7 @@ def show_flood(scenario: str) -> None:
         daemon = stack.enter_context(_daemon(write_site(folder, scenario, port), log))
         if missed := _print_until_alarmed(_arrivals(messages, daemon), console):
             raise FloodeyeError(_failure(missed, daemon.poll(), log))
-    console.print("\nAll three alarms arrived. Try your own video: floodeye waterline --help")
+    console.print("\nThe alarms arrived. Try your own video: floodeye waterline --help")
 
 
 @contextmanager

@@ -10,6 +10,8 @@ from floodeye.sim.scene import RANGE_M, Scene
 STATION = "demo"
 THRESHOLDS_M = {"watch": 1.2, "warning": 2.0, "emergency": 2.7}
 """By severity, which is also each alarm's id."""
+FORECAST, HORIZON_S = "forecast", 15
+"""The id of the alarm that expects the emergency level, and how far it looks ahead."""
 
 _STATION_FILE = """\
 [station]
@@ -44,6 +46,16 @@ kind = "above"
 severity = "{severity}"
 level_m = {level_m}
 """
+_FORECAST = f"""
+[[alarms]]
+id = "{FORECAST}"
+gauge = "quay"
+kind = "forecast"
+severity = "warning"
+level_m = {THRESHOLDS_M["emergency"]}
+horizon_s = {HORIZON_S}
+window_s = 3
+"""
 
 
 def write_site(folder: Path, scenario: str, port: int) -> Path:
@@ -57,5 +69,5 @@ def write_site(folder: Path, scenario: str, port: int) -> Path:
     for severity, level_m in THRESHOLDS_M.items():
         text += _ALARM.format(severity=severity, level_m=level_m)
     path = folder / "station.toml"
-    path.write_text(text, encoding="utf-8")
+    path.write_text(text + _FORECAST, encoding="utf-8")
     return path

@@ -1,0 +1,158 @@
+"""An alarm event as a message of the Common Alerting Protocol 1.2. See docs/cap.md."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from floodeye.config.cap import Cap
+
+NAMESPACE = "urn:oasis:names:tc:emergency:cap:1.2"
+_SEVERITIES = {"watch": "Moderate", "warning": "Severe", "emergency": "Extreme"}
+_HAZARDS = {
+    "above": "Flood",
+    "below": "Low water",
+    "rise": "Rapidly rising water",
+    "fall": "Rapidly falling water",
+    "forecast": "Flood forecast",
+}
+_PARAMETERS = ("station", "alarm", "kind", "gauge", "level_m", "threshold_m", "rate_m_per_h")
+_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_HEADLINE_LETTERS = 160  # as the standard suggests
+
+
+@dataclass(frozen=True)
+class Alert:
+    """`event` is an alarm event's payload, and `references` the messages that this replaces."""
+
+    identifier: str
+    sent: datetime
+    event: Mapping[str, Any]
+    references: tuple[str, ...] = ()
+    withdrawn: bool = False  # the alarm is gone, which says nothing about the water
+
+    @property
+    def is_open(self) -> bool:
+        return self.event["state"] == "raised" and not self.withdrawn
+
+    @property
+    def is_technical(self) -> bool:
+        return self.event["kind"] not in _HAZARDS and not self.event.get("exercise")
+
+    def reference(self, cap: Cap) -> str:
+        """How a later message names this one."""
+        return f"{_sender(self, cap)},{self.identifier},{_time(self.sent)}"
+
+
+def document(alert: Alert, cap: Cap) -> bytes:
+    root = Element("alert", xmlns=NAMESPACE)
+    _fill(root, _heading(alert, cap).items())
+    if not alert.withdrawn:
+        info = _fill(SubElement(root, "info"), _info(alert, cap).items())
+        for name in _PARAMETERS:
+            if (value := alert.event.get(name)) is not None:
+                _fill(SubElement(info, "parameter"), [("valueName", name), ("value", str(value))])
+        _fill(SubElement(info, "area"), _area(alert, cap).items())
+    return bytes(tostring(root, encoding="UTF-8", xml_declaration=True))
+
+
+def _heading(alert: Alert, cap: Cap) -> dict[str, str | None]:
+    status = _status(alert)
+    is_public = cap.scope == "public" and status == "Actual"
+    notes = {"Exercise": "An exercise: there is no danger.", "Test": "A simulated river."}
+    withdrawal = "The alarm was removed or redefined. The danger may not have passed."
+    return {
+        "identifier": alert.identifier,
+        "sender": _sender(alert, cap),
+        "sent": _time(alert.sent),
+        "status": status,
+        "msgType": "Cancel" if alert.withdrawn else "Update" if alert.references else "Alert",
+        "scope": "Public" if is_public else "Restricted",
+        "restriction": None if is_public else "For the station's operators",
+        "note": withdrawal if alert.withdrawn else notes.get(status),
+        "references": " ".join(alert.references),
+    }
+
+
+def _info(alert: Alert, cap: Cap) -> dict[str, str | None]:
+    event, is_water = alert.event, not alert.is_technical
+    onset = event["forecast"]["expected"] if "forecast" in event else event["time"]
+    return {
+        "language": "en",
+        "category": "Met" if is_water else "Infra",
+        "event": _hazard(alert),
+        "responseType": ("Monitor" if is_water else "Assess") if alert.is_open else "AllClear",
+        "urgency": _urgency(alert),
+        "severity": _SEVERITIES[event["severity"]] if is_water and alert.is_open else "Minor",
+        "certainty": _certainty(alert),
+        "onset": _time(datetime.fromisoformat(onset)) if alert.is_open else None,
+        "expires": _time(alert.sent + timedelta(seconds=cap.expires_s)),
+        "senderName": cap.sender_name,
+        "headline": _headline(alert)[:_HEADLINE_LETTERS],
+        "description": f"{event['message']} (As of {event['time']}.)",
+        "instruction": cap.instruction if alert.is_open and _status(alert) == "Actual" else None,
+    }
+
+
+def _area(alert: Alert, cap: Cap) -> dict[str, str | None]:
+    station = f"At station {alert.event['station']}"
+    if alert.is_technical:
+        return {"areaDesc": station}
+    ring = [*cap.polygon]
+    if ring and ring[0] != ring[-1]:
+        ring.append(ring[0])
+    polygon = " ".join(f"{latitude:.6f},{longitude:.6f}" for latitude, longitude in ring)
+    return {"areaDesc": cap.area or station, "polygon": polygon}
+
+
+def _status(alert: Alert) -> str:
+    if alert.event.get("exercise"):
+        return "Exercise"
+    if alert.event.get("simulated"):
+        return "Test"
+    return "System" if alert.is_technical else "Actual"
+
+
+def _urgency(alert: Alert) -> str:
+    if not alert.is_open:
+        return "Past"
+    return "Expected" if alert.is_technical or "forecast" in alert.event else "Immediate"
+
+
+def _certainty(alert: Alert) -> str:
+    if not alert.is_open:
+        return "Observed"
+    if not alert.event.get("confirmed", True):
+        return "Possible"
+    return "Likely" if "forecast" in alert.event else "Observed"
+
+
+def _hazard(alert: Alert) -> str:
+    return _HAZARDS.get(
+        alert.event["kind"], "Test alarm" if alert.event.get("exercise") else "Station fault"
+    )
+
+
+def _headline(alert: Alert) -> str:
+    mark = {"Exercise": "EXERCISE. ", "Test": "SIMULATED. "}.get(_status(alert), "")
+    doubt = ", unconfirmed" if _certainty(alert) == "Possible" else ""
+    state = f"{alert.event['severity']}{doubt}" if alert.is_open else "alarm cleared"
+    return f"{mark}{_hazard(alert)} at {alert.event['station']}: {state} ({alert.event['alarm']})"
+
+
+def _sender(alert: Alert, cap: Cap) -> str:
+    return cap.sender or f"floodeye.{alert.event['station']}"
+
+
+def _time(time: datetime) -> str:
+    """CAP has no `Z` and no fraction, and spells UTC with a minus."""
+    return time.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%S-00:00")
+
+
+def _fill(parent: Element, children: Iterable[tuple[str, str | None]]) -> Element:
+    for tag, text in children:
+        if text:
+            SubElement(parent, tag).text = _NOT_XML.sub("\ufffd", text)
+    return parent
