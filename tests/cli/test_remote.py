@@ -91,6 +91,22 @@ def test_a_refused_overlay_is_not_what_the_next_push_is_compared_with(centre):
     assert "+ schedule.every_s = 30" in centre.push("schedule.every_s = 30", "--dry-run").stdout
 
 
+def test_the_difference_gives_running_values_and_points_out_an_unknown_id(centre):
+    fields = {"revision": 1, "running_revision": 1, "outcome": "applied"}
+    config = {"alarms": [{"id": "high", "level_m": 1.2}]}
+    centre.answer("config/set", "config/state", **fields, config=config)
+    centre.push("schedule.every_s = 60", "--wait", 60)
+    text = 'alarms = [{id = "high", level_m = 2}, {id = "HIGH", remove = true}]'
+    shown = centre.push(text, "--dry-run").stdout
+    assert "alarms[high].level_m = 2  (now 1.2)" in shown
+    assert "alarms[HIGH].remove = true  (the station has no entry" in shown
+
+
+def test_an_empty_file_does_not_drop_the_overlay(centre):
+    assert "--to-local" in str(centre.push("").exception)
+    assert not centre.ear.heard
+
+
 def test_an_altered_retained_message_is_not_built_on(centre):
     centre.push("schedule.every_s = 60")
     (envelope,) = centre.ear.wait_for(SET)

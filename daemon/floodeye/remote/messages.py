@@ -109,6 +109,9 @@ class ConfigState(_Answer):
     revision: Count = Field(description="the highest revision seen under a trusted signature")
     running_revision: Count = Field(description="the overlay in force; 0 before the first")
     outcome: Literal["none", "applying", "applied", "refused", "rolled_back"]
+    config: dict[str, Any] | None = Field(
+        default=None, description="the configuration in force, without logins and paths"
+    )
 
 
 class CommandResult(_Answer):

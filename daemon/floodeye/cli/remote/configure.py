@@ -8,7 +8,7 @@ import typer
 
 from floodeye.cli.remote.options import Target, Trust, Wait
 from floodeye.cli.remote.terminal import UNANSWERED, end, note, say, with_reason
-from floodeye.errors import FloodeyeError
+from floodeye.errors import FloodeyeError, UsageError
 
 if TYPE_CHECKING:
     from floodeye.remote.sending.draft import Draft
@@ -37,6 +37,8 @@ def push(
     from floodeye.remote.sending.draft import read_draft
 
     draft = read_draft(overlay)
+    if not draft.overlay:  # more likely a failed save than a wish
+        raise UsageError(f"{overlay} is empty; to drop the overlay, use `rollback --to-local`")
     change = _propose(target, trust, force, draft)
     if not dry_run:
         _deliver(target, change, yes, wait)
@@ -76,7 +78,9 @@ def _propose(target: Target, trust: Trust, force: bool, draft: "Draft | None") -
         raise FloodeyeError("No earlier overlay is known. Push its file, or use --to-local")
     change, current = prepare(draft, standing, signer, target.station), standing.current
     say(f"Revision {change.revision} for {target.station}:")
-    for text in difference(current.overlay if current else {}, draft.overlay) or ["(no change)"]:
+    running = standing.state.config if standing.state else None
+    changes = difference(current.overlay if current else {}, draft.overlay, running)
+    for text in changes or ["(no change)"]:
         say(f"  {text}")
     if current is None:
         note("The overlay in force is not known here; whatever else it sets will be dropped.")
@@ -86,7 +90,7 @@ def _propose(target: Target, trust: Trust, force: bool, draft: "Draft | None") -
 
 
 def _heed_doubt(standing: "Standing", force: bool) -> None:
-    if standing.stranger and standing.outcome != "refused" and not force:
+    if standing.stranger and not force:
         raise FloodeyeError(
             f"The present overlay is signed by {standing.stranger}. If that is a colleague's key, "
             "give it with --trust; --force replaces the overlay unseen"

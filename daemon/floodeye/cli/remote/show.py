@@ -39,10 +39,13 @@ def show(
 
 
 def _state_lines(standing: "Standing") -> Iterator[str]:
+    from floodeye.remote.sending.difference import reported
+
     if (state := standing.state) is None:
         yield "It has not reported on its configuration; is a key trusted in its own file?"
         return
-    yield f"It runs revision {state.running_revision}."
+    yield f"It runs revision {state.running_revision}:"
+    yield from (f"  {key} = {value}" for key, value in reported(state.config).items())
     if state.outcome != "none":
         outcome = f"Last outcome, at {utc_text(state.time)}: {state.outcome.replace('_', ' ')}"
         yield with_reason(outcome, state.reason)
@@ -52,7 +55,7 @@ def _overlay_lines(standing: "Standing") -> Iterator[str]:
     from floodeye.remote.sending.difference import settings
 
     if standing.doubt:
-        advice = " If that is a colleague's, give it with --trust." if standing.stranger else ""
+        advice = " If that is a colleague's, use --trust." if standing.stranger else ""
         yield f"The retained config/set is not shown ({standing.doubt}).{advice}"
     elif (sent := standing.sent) is None:
         yield "No overlay is retained."

@@ -27,7 +27,7 @@ class Standing:
     state: ConfigState | None
     sent: ConfigSet | None = None
     doubt: str | None = None
-    stranger: str | None = None  # the key, unknown here, that soundly signed `payload`
+    stranger: str | None = None  # the key, unknown here, that signed what the station may obey
 
     @property
     def outcome(self) -> str | None:
@@ -69,7 +69,9 @@ def survey(line: Line, trusted_keys: Collection[str]) -> Standing:
     try:
         return Standing(payload, state, _relied_on(payload, state, trusted_keys, line.station))
     except RefusedError as error:
-        stranger = error.key if isinstance(error, UntrustedKeyError) else None
+        # A station that is online and does not name the message has turned it down.
+        spurned = is_online(line) and state and state.digest != digest(payload)
+        stranger = error.key if isinstance(error, UntrustedKeyError) and not spurned else None
         return Standing(payload, state, doubt=str(error), stranger=stranger)
 
 
@@ -99,8 +101,8 @@ def _relied_on(
     if not payload:
         return None
     sent = open_config(payload, trusted_keys, station)
-    if state and state.revision > sent.revision:
-        raise RefusedError(f"replayed: it is revision {sent.revision}, not {state.revision}")
+    if state and state.revision >= sent.revision and state.digest != digest(payload):
+        raise RefusedError(f"stale: revision {sent.revision} is not above {state.revision}")
     for overlay in (sent.overlay, sent.previous or {}):
         Draft.unpacked(overlay, sent.attachments)
     return sent
