@@ -12,9 +12,11 @@ from typing import TypeVar
 from floodeye.errors import UsageError
 from floodeye.tables.columns import METRES, Column, unit_named
 from floodeye.tables.numbers import is_missing
-from floodeye.tables.reader import read_table
+from floodeye.tables.reader import LIMIT_BYTES, parse_table
 from floodeye.tables.table import Row, Table
 from floodeye.tables.times import read_times
+from floodeye.tables.usgs import is_usgs, parse_usgs
+from floodeye.textfiles import read_text
 
 log = logging.getLogger(__name__)
 Key = TypeVar("Key", str, datetime)
@@ -83,7 +85,7 @@ def read_levels(
     path: Path, zone: tzinfo, unit: str | None = None, time_format: str | None = None
 ) -> LevelSeries:
     """Rows with no level are left out. `unit` is for a heading that names none; else metres."""
-    table = read_table(path, COLUMNS, unnamed=(("time", "level"), ("date", "time", "level")))
+    table = _table(path)
     rows, levels_m = _levels(table, _metres_per_unit(table, unit))
     column = _file_column(table, rows)
     by_file = _distinct(table, rows, _file_keys(rows, column), levels_m) if column else {}
@@ -101,6 +103,13 @@ def read_levels(
         by_time = {}
     times = tuple(sorted(by_time))
     return LevelSeries(times, tuple(by_time[time] for time in times), by_file)
+
+
+def _table(path: Path) -> Table:
+    text = read_text(path, LIMIT_BYTES)
+    if is_usgs(text):
+        return parse_usgs(path, text)
+    return parse_table(path, text, COLUMNS, unnamed=(("time", "level"), ("date", "time", "level")))
 
 
 def _metres_per_unit(table: Table, unit: str | None) -> float:

@@ -26,7 +26,17 @@ def read_table(
     `unnamed` lists the orders, one for each width, in which a file with no header may hold the
     columns. Raises UsageError, naming the file, the line and the fix.
     """
-    text = read_text(path, LIMIT_BYTES)
+    return parse_table(path, read_text(path, LIMIT_BYTES), columns, unnamed, limit_rows)
+
+
+def parse_table(
+    path: Path,
+    text: str,
+    columns: Sequence[Column],
+    unnamed: Sequence[Sequence[str]] = (),
+    limit_rows: int = LIMIT_ROWS,
+) -> Table:
+    """As `read_table`, for the text of `path` that has been read already."""
     if not text.strip():
         raise UsageError(f"{path}: the file is empty; is it the right one?")
     if text.count("\n") > 2 * limit_rows + 1000:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import timedelta
+from itertools import pairwise
 from math import hypot
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ def window_of(points: Sequence[Point], window_h: float) -> list[Point]:
 def _without_spikes(points: Sequence[Point]) -> list[Point]:
     """Only what came after can show a point to be wild, so the newest is always kept."""
     kept = list(points[:1])
-    for point, after in zip(points[1:], points[2:], strict=False):
+    for point, after in pairwise(points[1:]):
         if not _is_spike(kept[-1], point, after):
             kept.append(point)
     return kept + list(points[1:][-1:])
