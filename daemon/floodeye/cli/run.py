@@ -27,20 +27,21 @@ LimitOption = Annotated[
 def run(config: ConfigOption, once: OnceOption = False, time_limit: LimitOption = None) -> None:
     """Run the station: measure on schedule, raise alarms and publish over MQTT.
 
-    It needs no broker to start; messages wait on disk. SIGTERM or Ctrl-C stops it.
+    It needs no broker to start; messages wait on disk. SIGTERM or Ctrl-C stops it,
+    and SIGHUP makes it read the station file again.
     """
     _check_limit(time_limit, once)
     supervisor = Supervisor()
     supervisor.stop_on_signals()  # before the imports below, which take seconds on a small board
+    supervisor.reload_on_signal()
 
-    from floodeye.config.load import load_config
     from floodeye.station.daemon import run_station, run_station_once
 
     try:
         if once:
-            run_station_once(load_config(config, daemon=True), supervisor, time_limit)
+            run_station_once(config, supervisor, time_limit)
         else:
-            run_station(load_config(config, daemon=True), supervisor)
+            run_station(config, supervisor)
     finally:
         if supervisor.has_stragglers():
             _exit_at_once(sys.exception())

@@ -28,9 +28,9 @@ def status(
 
     If it is not running, show what it last stored, and exit with status 1.
     """
-    from floodeye.config.load import load_config
+    from floodeye.remote.effective import effective_config
 
-    report = _report(load_config(config))
+    report = _report(effective_config(config))
     print(json.dumps(report) if as_json else "\n".join(_lines(report)))
     if report["state"] not in ("online", "starting"):
         raise typer.Exit(1)
@@ -78,6 +78,8 @@ def _health(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Broker", "connected" if link["connected"] else f"not connected: {fault}"
     yield "Disk", _disk(report["disk"])
     yield "Clock", f"{report['time']}, {clock.get('fault', 'trusted')}"
+    if "remote" in report:
+        yield "Remote", _remote(report["remote"])
     yield "Version", report["version"] + " (simulated pictures)" * ("simulated" in report)
 
 
@@ -89,6 +91,15 @@ def _reading(reading: dict[str, Any] | None) -> str:
     notes = [reading["quality"], *reading["reasons"]]
     doubt = ", time suspect" if reading.get("time_suspect") else ""
     return f"{level} at {reading['time']} ({', '.join(notes)}{doubt})"
+
+
+def _remote(remote: dict[str, Any]) -> str:
+    running = remote["running_revision"]
+    parts = [f"revision {running} in force" if running else "no overlay"]
+    if remote["revision"] != running:
+        parts.append(f"revision {remote['revision']} {remote['outcome'].replace('_', ' ')}")
+    parts += filter(None, [remote["reason"], remote["misfit"]])
+    return " ".join("; ".join(parts).split())
 
 
 def _disk(disk: dict[str, Any]) -> str:

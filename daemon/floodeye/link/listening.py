@@ -7,6 +7,7 @@ from typing import Any
 from paho.mqtt.client import Client
 
 _HEADER_BYTES = 1024  # more than any of our topics
+_READ_BYTES = 65_536  # paho makes up to 100 reads before it lets the link send again
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,11 @@ class Listener:
         self.caught_up = False  # what the broker retained has been heard
         self._client, self._subscription = client, subscription
         self._awaited_bytes = 0
-        client.on_message = lambda _client, _data, one: subscription.hear(one.topic, one.payload)
+        client.on_message = lambda _c, _data, one: subscription.hear(one.topic, bytes(one.payload))
         client.on_subscribe = self._on_subscribe
         client.on_unsubscribe = self._on_unsubscribe
+        receive = client._sock_recv
+        vars(client)["_sock_recv"] = lambda size: receive(min(size, _READ_BYTES))
         client.subscribe([(topic, 1) for topic in subscription.topics])
 
     def mind_download(self) -> bool:
@@ -43,6 +46,7 @@ class Listener:
     def detach(self) -> None:
         """Without the cycle through the callbacks, paho's sockets close with the connection."""
         self._client.on_subscribe = self._client.on_unsubscribe = None
+        vars(self._client).pop("_sock_recv", None)
 
     def _on_subscribe(self, client: Client, _data: Any, _mid: int, codes: Any, _props: Any) -> None:
         self.refused = any(code.is_failure for code in codes)

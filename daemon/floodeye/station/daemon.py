@@ -1,22 +1,32 @@
-"""What lasts as long as the process: the lock, the database, and the answer to `status`."""
+"""What lasts as long as the process: the lock, the database, reloading, and `status`."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from floodeye.config.model import Config
+from floodeye.errors import FloodeyeError
+from floodeye.remote.effective import StationFile
 from floodeye.station.assembly import Assembly
+from floodeye.station.changeover import Changeover
 from floodeye.station.clock import clock_health, last_written
 from floodeye.station.enquiry import Enquiries
 from floodeye.station.notify import Notifier
-from floodeye.station.once import run_once
-from floodeye.station.routine import TICK_S, Routine
+from floodeye.station.once import SENDING_S, run_once
+from floodeye.station.settings import Settings
+from floodeye.station.stage import Stage
 from floodeye.station.supervisor import Supervisor, join_within
 from floodeye.store.database import Database
+from floodeye.store.facts import Facts
 from floodeye.store.lock import hold_data_dir
+from floodeye.store.outbox import Message, Priority
+
+if TYPE_CHECKING:
+    from floodeye.station.control import Control
 
 log = logging.getLogger(__name__)
 
@@ -25,65 +35,148 @@ class Daemon:
     """Runs one `Assembly` at a time. `not_before` is a time known to have passed."""
 
     def __init__(
-        self, database: Database, supervisor: Supervisor, not_before: datetime | None = None
+        self,
+        file: StationFile,
+        database: Database,
+        supervisor: Supervisor,
+        not_before: datetime | None = None,
     ) -> None:
+        self._settings = Settings(file, Facts(database))
         self._database = database
         self._supervisor = supervisor
         self._clock = partial(clock_health, not_before)
         self._notifier = Notifier()
         self._assembly: Assembly | None = None
+        self._control: Control | None = None
+        self._sleeps = False
 
-    def build(self, config: Config, sleeps: bool = False) -> Assembly:
-        """Raises `ConfigError` without disturbing the assembly that is running."""
-        return Assembly(config, self._database, self._clock, sleeps)
-
-    def serve(self, assembly: Assembly) -> None:
+    def serve(self) -> None:
         """Run until the supervisor is asked to stop."""
-        self._assembly, routine = assembly, Routine(assembly, self._notifier)
-        with assembly.running(self._supervisor), routine.running():
-            station = assembly.config.station
+        with self._stage(self._settings.build_first(self._build)) as stage:
+            station = stage.assembly.config.station
             log.info("Station %s is running; its data is in %s", station.id, station.data_dir)
             self._notifier.ready()
-            routine.tick()
-            while self._supervisor.keeps_running(TICK_S):
-                routine.tick()
-            self._notifier.stopping()
+            while True:
+                stage.wait()
+                if self._supervisor.reload_wanted:
+                    self._supervisor.reload_wanted = False
+                    self._reload(stage)
+                if self._control:
+                    self._control.take_configs(stage, self._build)
 
-    def serve_once(self, assembly: Assembly, limit_s: float | None) -> None:
-        self._assembly = assembly
+    def serve_once(self, limit_s: float | None) -> None:
+        """The cycle comes first: an alarm must not wait for a change of configuration."""
+        self._sleeps = True
+        assembly = self._settings.build_first(self._build)
+        self._adopt(assembly)
         self._notifier.ready()
-        run_once(assembly, self._supervisor, limit_s)
+        try:
+            run_once(assembly, self._supervisor, limit_s)
+        except FloodeyeError:
+            self._catch_up(assembly.config)  # what waits may be the remedy
+            raise
+        self._catch_up(assembly.config)
+
+    def close(self) -> None:
+        if self._control:
+            self._control.close()
+        self._control = None
 
     def report(self) -> dict[str, Any]:
         """The status payload, and what only someone at the station can be told."""
         if (assembly := self._assembly) is None:
             return {"state": "starting"}
         link = {"connected": assembly.link.connected, "fault": assembly.link.fault}
-        return assembly.status.present() | {"link": link}
+        report = assembly.status.present() | {"link": link}
+        if self._control:
+            shown = self._settings.standing.model_dump(exclude={"version", "digest", "overlay"})
+            report["remote"] = shown | {"misfit": self._settings.misfit}
+        return report
+
+    def _build(self, config: Config) -> Assembly:
+        """Raises `ConfigError` without disturbing the assembly that is running."""
+        return Assembly(config, self._database, self._clock, self._sleeps)
+
+    def _stage(self, assembly: Assembly) -> Stage:
+        return Stage(assembly, self._supervisor, self._notifier, self._adopt, self._obey_commands)
+
+    def _adopt(self, assembly: Assembly) -> None:
+        self._assembly, keys = assembly, assembly.config.remote.trusted_keys
+        if self._control and self._control.intake.keys != keys:
+            self.close()  # and with it goes all that a revoked key has signed
+        if not keys:
+            self._withdraw_state(assembly)
+            return
+        from floodeye.station.control import Control  # only now is cryptography worth its memory
+
+        self._control = self._control or Control(
+            self._settings, self._database, self._supervisor, assembly
+        )
+        self._control.follow(assembly)
+
+    def _withdraw_state(self, assembly: Assembly) -> None:
+        topic = f"floodeye/{assembly.config.station.id}/config/state"
+        if (state := assembly.outbox.retained().get(topic)) and state.payload:
+            with self._database.transaction():
+                assembly.outbox.add(Message(topic, b"", retain=True), Priority.ALARM)
+
+    def _obey_commands(self) -> None:
+        if self._control:
+            self._control.obey_commands()
+
+    def _catch_up(self, config: Config) -> None:
+        if self._supervisor.stopped or not (self._control and self._control.has_work()):
+            return
+        with self._stage(self._build(config)) as stage:
+            self._control.take_configs(stage, self._build)
+            stage.wait(0)
+            stage.wait_for(lambda: _has_finished(stage.assembly), SENDING_S)
+
+    def _reload(self, stage: Stage) -> None:
+        path, change = self._settings.file.path, None
+        try:
+            file, config = self._settings.read_again()
+            change = Changeover(stage, self._build, config)
+            change.make()
+        except FloodeyeError as error:
+            if change:
+                change.undo()
+            log.error("Not reloaded; the running configuration stays. %s", error)
+        else:
+            self._settings.file, self._settings.misfit = file, None
+            log.info("Reloaded %s", path)
+        if self._control:
+            self._control.announce()
+
+
+def _has_finished(assembly: Assembly) -> bool:
+    is_busy = any(worker.is_busy for worker in assembly.workers.values())
+    return not is_busy and assembly.link.drained(0.1)
 
 
 @contextmanager
-def open_daemon(config: Config, supervisor: Supervisor) -> Iterator[Daemon]:
-    data_dir = config.station.data_dir
+def open_daemon(file: StationFile, supervisor: Supervisor) -> Iterator[Daemon]:
+    data_dir = file.config.station.data_dir
     not_before = last_written(data_dir)
     with hold_data_dir(data_dir), closing(Database(data_dir)) as database:
-        daemon = Daemon(database, supervisor, not_before)
+        daemon = Daemon(file, database, supervisor, not_before)
         enquiries = Enquiries(data_dir, daemon.report)
         thread = supervisor.spawn("the status socket", enquiries.run)
         try:
             yield daemon
         finally:
+            daemon.close()
             enquiries.close()
             join_within([thread], 1)
 
 
-def run_station(config: Config, supervisor: Supervisor) -> None:
-    """Run until a stop is requested. `config` comes from `load_config(path, daemon=True)`."""
-    with open_daemon(config, supervisor) as daemon:
-        daemon.serve(daemon.build(config))
+def run_station(path: Path, supervisor: Supervisor) -> None:
+    """Run the station file at `path` until a stop is requested."""
+    with open_daemon(StationFile.read(path, daemon=True), supervisor) as daemon:
+        daemon.serve()
     log.info("Stopped")
 
 
-def run_station_once(config: Config, supervisor: Supervisor, limit_s: float | None) -> None:
-    with open_daemon(config, supervisor) as daemon:
-        daemon.serve_once(daemon.build(config, sleeps=True), limit_s)
+def run_station_once(path: Path, supervisor: Supervisor, limit_s: float | None) -> None:
+    with open_daemon(StationFile.read(path, daemon=True), supervisor) as daemon:
+        daemon.serve_once(limit_s)

@@ -17,10 +17,18 @@ class Supervisor:
         # Unlike an Event, a SimpleQueue is safe to use from a signal handler.
         self._endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
+        self.stopped = False  # a request to stop has been seen
+        self.reload_wanted = False
 
     def stop_on_signals(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda _number, _frame: self.request_stop())
+
+    def reload_on_signal(self) -> None:
+        signal.signal(signal.SIGHUP, lambda _number, _frame: self.request_reload())
+
+    def request_reload(self) -> None:
+        self.reload_wanted = True
 
     def request_stop(self) -> None:
         self._endings.put(None)
@@ -34,11 +42,12 @@ class Supervisor:
     def keeps_running(self, wait_s: float) -> bool:
         """Wait a while. False once a stop is requested; raises what a thread died of."""
         try:
-            failure = self._endings.get(timeout=wait_s)
+            failure = self._endings.get(timeout=max(wait_s, 0))
         except queue.Empty:
             return True
         if failure is not None:
             raise failure
+        self.stopped = True
         return False
 
     def has_stragglers(self) -> bool:

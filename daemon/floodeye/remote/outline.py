@@ -1,0 +1,47 @@
+"""The configuration in force, fit to publish: no login, no path, and of bounded size."""
+
+from typing import Any
+
+from floodeye.config.cameras import Camera
+from floodeye.config.gauges import Gauge
+from floodeye.config.model import Config
+
+# Lists of what is shown, so that a new key stays private until it is added here.
+_CAMERA = {"id", "time_format", "resolution", "burst_frames", "burst_fps", "warmup_s", "timeout_s"}
+_SURFACE = {"kind", "marks", "points", "bank_bearing_deg", "max_gap_m"}
+MOST_POINTS = 50  # `config/state` is sent on every connection, perhaps over a metered link
+
+
+def outline(config: Config) -> dict[str, Any]:
+    assert config.mqtt is not None
+    whole = config.model_dump(
+        mode="json", include={"schedule", "alarms", "combined"}, exclude_none=True
+    )
+    return whole | {
+        "mqtt": {"url": config.mqtt.url, "backlog_per_s": config.mqtt.backlog_per_s},
+        "cameras": [_camera(camera) for camera in config.cameras],
+        "gauges": [_gauge(gauge) for gauge in config.gauges],
+    }
+
+
+def _camera(camera: Camera) -> dict[str, Any]:
+    names = {"source": camera.label, "reference": camera.reference.name}
+    if camera.calibration:
+        names["calibration"] = camera.calibration.name
+    return camera.model_dump(mode="json", include=_CAMERA, exclude_none=True) | names
+
+
+def _gauge(gauge: Gauge) -> dict[str, Any]:
+    surface = gauge.surface.model_dump(mode="json", include=_SURFACE, exclude_none=True)
+    shown = {"id", "camera", "region", "reference_level_m"}
+    fields = gauge.model_dump(mode="json", include=shown, exclude_none=True)
+    return _brief(fields) | {"surface": _brief(surface)}
+
+
+def _brief(table: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: f"{len(value)} points"
+        if isinstance(value, list) and len(value) > MOST_POINTS
+        else value
+        for key, value in table.items()
+    }

@@ -1,0 +1,53 @@
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from floodeye.remote import replays
+from floodeye.remote.envelope import RefusedError
+from floodeye.remote.messages import Acknowledge, Measure
+from floodeye.store.facts import Facts
+
+NOW, EPOCH = datetime(2030, 1, 1, tzinfo=UTC), datetime(1970, 1, 2, tzinfo=UTC)
+
+
+def command(id_, minutes=5, kind=Measure, **fields):
+    return kind(id=id_, expires=NOW + timedelta(minutes=minutes), by="duty", **fields)
+
+
+@pytest.fixture
+def admit(tmp_path, database):
+    """Each call is made after a restart with a lost database."""
+
+    def admit(one, now=NOW, trusted=True):
+        database.execute("DELETE FROM facts WHERE key LIKE 'remote.%'")
+        replays.ReplayGuard(tmp_path, Facts(database)).admit(one, now, trusted)
+
+    return admit
+
+
+def test_a_command_is_obeyed_once_even_after_its_id_is_forgotten(admit, monkeypatch):
+    monkeypatch.setattr(replays, "MOST_REMEMBERED", 2)
+    commands = [command(f"c{minute}", minute) for minute in range(1, 5)]
+    for one in commands:
+        admit(one)
+    for one in commands:
+        with pytest.raises(RefusedError, match="replayed"):
+            admit(one, EPOCH, trusted=False)
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+def test_an_expired_command_is_refused(admit, trusted):
+    with pytest.raises(RefusedError, match="expired"):
+        admit(command("late", -1), trusted=trusted)
+
+
+def test_a_station_in_1970_obeys_but_dates_a_command_by_later_ones(admit):
+    admit(command("fresh"), EPOCH, trusted=False)
+    with pytest.raises(RefusedError, match="expired"):
+        admit(command("held-back", -60), EPOCH, trusted=False)
+
+
+def test_a_station_in_1970_acknowledges_only_a_named_event(admit):
+    admit(command("a", kind=Acknowledge, alarm="high", event_id="e1"), EPOCH, trusted=False)
+    with pytest.raises(RefusedError, match="name the event"):
+        admit(command("b", kind=Acknowledge, alarm="high"), EPOCH, trusted=False)
