@@ -22,7 +22,7 @@ def read_period(
 
 
 def _moment(option: str, text: str, zone: tzinfo, is_end: bool) -> datetime:
-    times = {time for day_first in (True, False) if (time := read_stamp(text, day_first))}
+    times = {one for day_first in (True, False) if (one := read_stamp(text, day_first))}
     if len(times) > 1:
         raise UsageError(f"{option}: {text!r} may have the day or the month first; {_EXAMPLE}")
     if not times or (time := times.pop()).year not in _YEARS:
