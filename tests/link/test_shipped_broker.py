@@ -1,7 +1,6 @@
-"""deploy/mosquitto, with only its folders and its port changed."""
+"""deploy/mosquitto, with only its folders and its port changed, and one reader added."""
 
 import getpass
-import shutil
 import subprocess
 import threading
 
@@ -30,11 +29,13 @@ def login(tmp_path, authority):
     text = text.replace("/etc/mosquitto", str(tmp_path))
     text = text.replace("/var/lib/mosquitto", str(tmp_path))
     config.write_text(f"user {getpass.getuser()}\n{text}")
-    shutil.copy(SHIPPED / "floodeye.acl", tmp_path)
+    watcher = "user hass\ntopic read homeassistant/#\n"
+    (tmp_path / "floodeye.acl").write_text((SHIPPED / "floodeye.acl").read_text() + watcher)
     authority.issue("broker")
-    for user in USERS:
+    names = (*USERS, "hass")
+    for user in names:
         (tmp_path / user).write_text(f"{user}-secret\n")
-    (tmp_path / "floodeye.passwords").write_text("".join(f"{u}:{u}-secret\n" for u in USERS))
+    (tmp_path / "floodeye.passwords").write_text("".join(f"{u}:{u}-secret\n" for u in names))
     subprocess.run([program("mosquitto_passwd"), "-U", tmp_path / "floodeye.passwords"], check=True)
     with log.open("w") as output:
         process = subprocess.Popen([program("mosquitto"), "-c", config], stderr=output)
@@ -90,6 +91,16 @@ def test_each_user_is_held_to_its_own_topics(login):
     assert weir.heard == said("centre", ["weir"], INPUTS)
     outputs = said("ford", ["ford"], OUTPUTS) | said("weir", ["weir"], OUTPUTS)
     assert centre.heard == outputs | ford.heard | weir.heard
+
+
+def test_a_station_announces_only_itself_to_home_assistant(login):
+    ford, weir, centre, hass = users = [User(login(name)) for name in (*USERS, "hass")]
+    own = {name: f"homeassistant/device/floodeye/{name}/config" for name in USERS}
+    for user in (ford, weir, centre):
+        user.publish([*own.values(), "homeassistant/device/ford/config"])
+    for user in users:
+        user.leave()
+    assert hass.heard == {(name, own[name]) for name in ("ford", "weir")}
 
 
 def test_only_the_right_password_gets_in(login):

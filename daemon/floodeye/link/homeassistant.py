@@ -9,6 +9,8 @@ from typing import Any
 from floodeye import __version__
 from floodeye.config.model import Config
 from floodeye.store.outbox import Message
+from floodeye.warning.events import StationRule
+from floodeye.warning.faults import station_rules
 
 _MISSED_SLOTS, _SHORTEST_EXPIRY_S = 3, 300.0
 _ATTRIBUTES = ("time", "level_m", "sigma_m", "range", "quality", "reasons")
@@ -19,11 +21,9 @@ _NEWEST = (
     "{% set r = this.attributes if as_timestamp(value_json.time) < held <= clock "
     "else value_json %}"
 )
-# An empty result leaves an entity as it is, and `None` makes it unknown.
+# `None` makes an entity unknown. A withdrawn alarm's payload is empty, and so not JSON.
 _ALARM = (
-    "{% if value_json is not defined %}None"
-    "{% elif not value_json.get('exercise') %}"
-    "{{ 'ON' if value_json.state == 'raised' else 'OFF' }}{% endif %}"
+    "{{ None if value_json is not defined else 'ON' if value_json.state == 'raised' else 'OFF' }}"
 )
 _CONNECTED = (
     "{{ 'ON' if value_json.state == 'online' or value_json.get('reason') == 'sleeping' "
@@ -58,6 +58,8 @@ def _components(config: Config, root: str) -> Iterator[tuple[str, Component]]:
         yield f"quality_{gauge}", _quality(gauge, root, expiry_s)
     for alarm in config.alarms:
         yield f"alarm_{alarm.id}", _alarm(alarm.id, root)
+    for rule in station_rules(config):
+        yield f"alarm_{rule.id}", _alarm(rule.id, root) | _fault(rule)
     yield "connection", _connection(root)
 
 
@@ -103,6 +105,11 @@ def _alarm(alarm: str, root: str) -> Component:
         "state_topic": f"{root}/alarm/{alarm}",
         "value_template": _ALARM,
     }
+
+
+def _fault(rule: StationRule) -> Component:
+    name = f"{rule.gauge or rule.camera or ''} {rule.kind.replace('_', ' ')} alarm".strip()
+    return {"name": name, "device_class": "problem", "entity_category": "diagnostic"}
 
 
 def _connection(root: str) -> Component:
