@@ -2,6 +2,8 @@
 
 import base64
 import json
+import os
+import subprocess
 from datetime import UTC, datetime
 
 import numpy as np
@@ -20,6 +22,7 @@ from floodeye.remote.sending.line import Line
 from floodeye.remote.sending.pushing import RaceError, await_outcome, overtaken, prepare, send
 from floodeye.remote.sending.signer import Signer
 from floodeye.remote.sending.standing import survey
+from tests.needs import FLOODEYE
 
 SET = "floodeye/marsh/config/set"
 
@@ -160,3 +163,16 @@ def test_resend_takes_a_time_with_an_offset_and_reports_the_count(centre):
 def test_an_unanswered_command_is_not_called_done(centre):
     result = centre.run("ack", "high", "--wait", 0)
     assert (result.exit_code, "offline" in result.stdout) == (3, True)
+
+
+def test_at_a_terminal_nothing_is_sent_without_consent(centre):
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, b"n\n")
+    options = ["--to-local", "--wait", "0", "--broker", centre.broker.url, "--key", centre.key]
+    command = [FLOODEYE, "remote", "rollback", "marsh", *options]
+    done = subprocess.run(command, stdin=terminal, capture_output=True, text=True, timeout=60)
+    os.close(keyboard)
+    os.close(terminal)
+    centre.ear.catch_up()
+    assert "Send it?" in done.stderr
+    assert (done.returncode, centre.ear.heard) == (1, [])

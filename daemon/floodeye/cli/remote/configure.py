@@ -80,7 +80,7 @@ def _propose(target: Target, trust: Trust, force: bool, draft: "Draft | None") -
     say(f"Revision {change.revision} for {target.station}:")
     running = standing.state.config if standing.state else None
     changes = difference(current.overlay if current else {}, draft.overlay, running)
-    for text in changes or ["(no change)"]:
+    for text in changes or ["(no change)" if current else "(empty: the station's own file)"]:
         say(f"  {text}")
     if current is None:
         note("The overlay in force is not known here; whatever else it sets will be dropped.")
