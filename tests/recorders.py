@@ -3,6 +3,7 @@
 import json
 from types import SimpleNamespace
 
+from floodeye.config.cap import Cap
 from floodeye.config.model import Config
 from floodeye.config.station import Station
 from floodeye.config.storage import Storage
@@ -14,17 +15,31 @@ def nothing():
     pass
 
 
-def recorder(database, *alarms, combined=(), cameras=(), now=None, on_commit=nothing, **storage):
+def recorder(
+    database,
+    *alarms,
+    combined=(),
+    cameras=(),
+    now=None,
+    on_commit=nothing,
+    cap=None,
+    ask_again=lambda _: None,
+    **storage,
+):
+    """Its alarms clear with no hold time."""
     gauges = [SimpleNamespace(id=id_, camera=f"{id_}-cam") for id_ in ("staff", "low", "high")]
     config = Config.model_construct(
         station=Station(id="ford"),
         cameras=cameras,
         gauges=gauges,
         combined=combined,
-        alarms=alarms,
+        alarms=[alarm.model_copy(update={"hold_s": 0}) for alarm in alarms],
+        cap=cap or Cap(),
         storage=Storage(**storage),
     )
-    return Recorder(database, config, on_commit, *([lambda: now] if now else []))
+    return Recorder(
+        database, config, on_commit, *([lambda: now] if now else []), ask_again=ask_again
+    )
 
 
 def queued(database, kind):

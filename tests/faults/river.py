@@ -38,6 +38,7 @@ gauge = "wall"
 kind = "above"
 level_m = 1.5
 severity = "warning"
+hold_s = 0
 """
 
 
@@ -46,6 +47,7 @@ class River:
 
     def __init__(self, size, flooded, frames=7):
         self.scene, self.served_at = Scene("wall", size), 0.0
+        self.is_down = False
         loops = [
             itertools.cycle([cv2.imencode(".jpg", frame)[1].tobytes() for frame in burst])
             for burst in (self.scene.frames(level_m, frames) for level_m in (LOW_M, HIGH_M))
@@ -54,6 +56,9 @@ class River:
 
         class Snapshot(BaseHTTPRequestHandler):
             def do_GET(self):
+                if river.is_down:
+                    self.send_error(503)
+                    return
                 jpeg = next(loops[bool(flooded())])
                 river.served_at = time.monotonic()
                 with suppress(OSError):  # the station may have been killed

@@ -70,7 +70,7 @@ def test_the_budget_outlasts_restarts_favours_raised_alarms_and_renews_daily(dat
     snapshots, alarms = queued(database, "snapshot"), queued(database, "alarm")
     assert sum(len(json.dumps(one)) for one in snapshots) <= budget_mb * 1e6
     assert [one["event_id"] for one in snapshots] == [alarms[0]["id"], alarms[2]["id"]]
-    assert (len(alarms), station.health()["snapshots_withheld"]) == (10, 8)
+    assert (len(alarms), station.upkeep.health()["snapshots_withheld"]) == (10, 8)
     restart_and_record(3.0, 24 * 60)
     assert len(queued(database, "snapshot")) == 3
 

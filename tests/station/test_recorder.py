@@ -8,7 +8,7 @@ from tests.records import level_alarm, reading
 
 
 def waiting(database):
-    return list(Outbox(database).first(100).values())
+    return [one for one in Outbox(database).first(100).values() if not one.topic.endswith("/cap")]
 
 
 def test_an_alarm_waits_ahead_of_older_readings_and_is_not_raised_again_by_a_restart(database):
@@ -38,16 +38,16 @@ def test_an_alarm_removed_from_the_configuration_is_withdrawn_once(database):
     kept = level_alarm(id="kept")
     recorder(database, level_alarm(), kept).record([reading(2.5)], nothing)
     for _ in range(2):
-        recorder(database, kept).withdraw_removed_alarms()
+        recorder(database, kept).alarms.withdraw_outdated()
     withdrawals = [message for message in waiting(database) if not message.payload]
     assert withdrawals == [Message("floodeye/ford/alarm/high", b"", retain=True)]
 
 
 def test_it_tells_the_last_and_the_last_good_reading_and_what_is_raised(database):
     station = recorder(database, level_alarm())
-    assert not station.raised()
+    assert not station.alarms.water_is_dangerous()
     station.record([reading(2.5), reading(None, 1)], nothing)
     latest = station.latest()
     assert (latest["staff"]["last"]["seq"], latest["staff"]["last_good"]["level_m"]) == (2, 2.5)
     assert latest["low"] == {"last": None, "last_good": None}
-    assert station.raised()
+    assert station.alarms.water_is_dangerous()

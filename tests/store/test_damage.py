@@ -38,9 +38,9 @@ def root_page(file, name):
 def carry_on(database):
     station = recorder(database, level_alarm())
     station.record([reading(1.0, 1)], nothing)
-    assert station.health()["mode"] == "disk"
+    assert station.upkeep.health()["mode"] == "disk"
     assert database.execute("PRAGMA integrity_check") == [("ok",)]
-    (folder,) = station.health()["set_aside"]
+    (folder,) = station.upkeep.health()["set_aside"]
     return database.path.parent / folder / FILE_NAME
 
 
@@ -78,7 +78,7 @@ def test_a_truncated_file_gives_up_what_it_still_has(file):
 
 def test_a_file_beyond_reading_is_kept_and_a_new_series_begins(file):
     with closing(Database(file.parent)) as database:
-        series = recorder(database).health()["series"]
+        series = recorder(database).upkeep.health()["series"]
     overwrite(file, 1)
     damaged = file.read_bytes()
     with closing(Database(file.parent)) as database:

@@ -50,14 +50,14 @@ def test_alarms_go_out_from_a_full_disk_and_nothing_is_lost_when_it_recovers(dat
     offered = [b"a.jpg"]
     with no_file_may_grow():
         station.record([reading(2.5, 1)], lambda: taken.add(offered.pop(), "stamp", "digest"))
-        station.tidy()
-        health, alarms = station.health(), queued(database, "alarm")
+        station.upkeep.tidy()
+        health, alarms = station.upkeep.health(), queued(database, "alarm")
         deliver(database, Priority.ALARM)
         station.record([reading(2.6, 2)], nothing)
     assert (health["mode"], [one["state"] for one in alarms]) == ("memory", ["raised"])
 
-    station.tidy()
-    assert (station.health()["mode"], station.raised()) == ("disk", True)
+    station.upkeep.tidy()
+    assert (station.upkeep.health()["mode"], station.alarms.water_is_dangerous()) == ("disk", True)
     assert queued(database, "alarm") == []
     assert [one["seq"] for one in queued(database, "level")] == list(range(1, 603))
     assert seqs_on_disk(database.path.parent) == list(range(1, 603))
@@ -70,7 +70,7 @@ def test_a_message_delivered_as_the_disk_fills_is_not_sent_again(database):
     with no_file_may_grow():
         deliver(database, Priority.ALARM)
     assert database.fault
-    station.tidy()
+    station.upkeep.tidy()
     assert (database.fault, queued(database, "alarm")) == (None, [])
 
 
@@ -98,7 +98,7 @@ def test_a_seq_given_twice_around_a_power_cut_is_in_two_series(tmp_path):
         station = recorder(database)
         station.record([reading(1.1)], nothing)
         (kept,) = queued(database, "level")
-        assert kept["series"] == station.health()["series"] != lost["series"]
+        assert kept["series"] == station.upkeep.health()["series"] != lost["series"]
     assert kept["seq"] == lost["seq"]
 
 
@@ -112,8 +112,8 @@ def test_a_file_that_could_not_even_be_read_loses_nothing_when_it_is_back(tmp_pa
         station.record([reading(None, 1)], nothing)
         database.path.rmdir()
         (tmp_path / "away").rename(database.path)
-        station.tidy()
-        assert station.raised()
+        station.upkeep.tidy()
+        assert station.alarms.water_is_dangerous()
         assert [one["level_m"] for one in queued(database, "level")] == [2.5, 2.6, None]
     assert seqs_on_disk(tmp_path) == [1, 2, 3]
 
@@ -122,7 +122,7 @@ def test_a_file_at_its_page_limit_loses_nothing(database):
     database.execute("PRAGMA max_page_count = 1")
     station = recorder(database)
     station.record([reading(1.0)] * 200, nothing)
-    assert "full" in station.health()["fault"]
+    assert "full" in station.upkeep.health()["fault"]
     database.close()
     assert len(seqs_on_disk(database.path.parent)) == 200
 
@@ -140,8 +140,8 @@ def test_memory_is_bounded_and_keeps_the_alarm(database, monkeypatch):
     station = recorder(database, level_alarm())
     with no_file_may_grow():
         station.record([reading(2.5)] * 2000, nothing)
-        station.tidy()
-    health = station.health()
+        station.upkeep.tidy()
+    health = station.upkeep.health()
     assert health["used_mb"] <= 0.5
     assert health["dropped"]["unsent_readings"] + len(queued(database, "level")) == 2000
     assert len(queued(database, "alarm")) == 1
@@ -159,8 +159,11 @@ def test_a_station_starts_and_recovers_on_a_real_file_system(small_disk, fault):
     with closing(Database(small_disk)) as database:
         station = recorder(database, level_alarm())
         station.record([reading(2.5, 1)], nothing)
-        station.tidy()
-        assert (station.health()["mode"], queued(database, "alarm")[0]["seq"]) == ("memory", 2)
+        station.upkeep.tidy()
+        assert (station.upkeep.health()["mode"], queued(database, "alarm")[0]["seq"]) == (
+            "memory",
+            2,
+        )
         subprocess.run(["mount", "-o", "remount,rw,size=8m", small_disk], check=True)
-        station.tidy()
+        station.upkeep.tidy()
         assert seqs_on_disk(small_disk) == [1, 2]

@@ -16,7 +16,7 @@ def test_a_cycle_is_one_commit_and_an_idle_station_writes_nothing(database):
         data = log.read_bytes()  # the last frame of a commit gives the size of the database
         return sum(any(data[at + 4 : at + 8]) for at in range(32, len(data), 24 + 4096))
 
-    station.tidy()
+    station.upkeep.tidy()
     before = commits()
     station.record([reading(2.5), reading(1.0, gauge="low")], nothing)
     for idle in (station.record_overdue, station.tidy, station.health):
@@ -30,9 +30,11 @@ def test_old_pictures_go_first_and_routine_ones_before_those_of_alarms(database)
         pictures.save("routine" if number else "alarm", one, bytes(100_000))
     station = recorder(database, quota_mb=1)
     station.record([reading(1.0)] * 10, nothing)
-    station.tidy()
+    station.upkeep.tidy()
     assert [bool(pictures.find(one)) for one in times] == [True] + [False] * 3 + [True] * 8
-    assert {kind: n for kind, n in station.health()["dropped"].items() if n} == {"evidence": 3}
+    assert {kind: n for kind, n in station.upkeep.health()["dropped"].items() if n} == {
+        "evidence": 3
+    }
 
 
 def test_history_goes_before_snapshots_and_those_before_unsent_readings(database):
@@ -43,14 +45,16 @@ def test_history_goes_before_snapshots_and_those_before_unsent_readings(database
     order = []
     for _ in range(20):
         station.record([reading(2.5)] * 200, nothing)
-        station.tidy()
+        station.upkeep.tidy()
         order += [
-            kind for kind, n in station.health()["dropped"].items() if n and kind not in order
+            kind
+            for kind, n in station.upkeep.health()["dropped"].items()
+            if n and kind not in order
         ]
     assert order == ["readings", "unsent_snapshots", "unsent_readings"]
-    lost = station.health()["dropped"]["unsent_readings"]
+    lost = station.upkeep.health()["dropped"]["unsent_readings"]
     assert [one["seq"] for one in queued(database, "level")] == list(range(lost + 1, 4001))
-    assert (len(queued(database, "alarm")), station.raised()) == (1, True)
+    assert (len(queued(database, "alarm")), station.alarms.water_is_dangerous()) == (1, True)
 
 
 def test_the_file_shrinks_to_a_lowered_quota_and_stays_there(database):
@@ -58,7 +62,7 @@ def test_the_file_shrinks_to_a_lowered_quota_and_stays_there(database):
     for count in (8000, 500, 500, 500, 500):
         station.record([reading(1.0)] * count, nothing)
         deliver(database, Priority.READING)
-        station.tidy()
+        station.upkeep.tidy()
         database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         assert database.path.stat().st_size < 1_000_000 + 1_400_000  # and the spare pages
     assert station.latest()["staff"]["last"]["seq"] == 10_000
@@ -74,7 +78,7 @@ def test_only_files_long_gone_from_a_readable_inbox_are_forgotten(database, tmp_
     for day in range(FORGET_AFTER_DAYS):
         assert TakenFiles(database, "cam").find(b"gone.jpg")
         for _ in range(2):
-            recorder(database, cameras=cameras, now=START + timedelta(days=day)).tidy()
+            recorder(database, cameras=cameras, now=START + timedelta(days=day)).upkeep.tidy()
     assert sorted(database.execute("SELECT camera, name FROM taken_files")) == [
         ("cam", b"here.jpg"),
         ("unmounted", b"gone.jpg"),

@@ -31,26 +31,14 @@ def run_once(assembly: Assembly, supervisor: Supervisor, limit_s: float | None) 
                 return False
         return True
 
-    def busy() -> list[str]:
-        patient = time.monotonic() < began + min(SETTLING_S, limit_s / 2)
-        return [id_ for id_, one in assembly.workers.items() if _is_busy(one, patient)]
-
-    def has_measured() -> bool:
-        """Confirming bursts included, but no warning waits for one until too late to be sent."""
-        if time.monotonic() > began + max(limit_s - LAST_CALL_S, limit_s / 2):
-            assembly.alarms.give_up_checks()
-        if busy():
-            return False
-        assembly.recorder.record_overdue()  # which may ask for another burst
-        return not busy()
-
     with assembly.running(supervisor):
         if fault := assembly.health().clock.fault:
             log.warning("Times are marked as suspect: %s. Give the board a time server.", fault)
         assembly.measure_now()
-        if not wait_for(has_measured):
+        if not wait_for(lambda: _has_measured(assembly, time.monotonic() - began, limit_s)):
             return
-        unfinished = busy()
+        unfinished = _busy(assembly, time.monotonic() - began, limit_s)
+        assembly.recorder.record_overdue()
         assembly.alarms.give_up_checks()
         assembly.upkeep.tidy()
         assembly.watch(assembly.health())
@@ -58,6 +46,21 @@ def run_once(assembly: Assembly, supervisor: Supervisor, limit_s: float | None) 
             return
         delivered = assembly.link.connected and not assembly.outbox.depth()
     _raise_if_late(assembly, limit_s, unfinished, delivered)
+
+
+def _has_measured(assembly: Assembly, spent_s: float, limit_s: float) -> bool:
+    """Confirming bursts included, but no warning waits for one until too late to be sent."""
+    if spent_s > max(limit_s - LAST_CALL_S, limit_s / 2):
+        assembly.alarms.give_up_checks()
+    if _busy(assembly, spent_s, limit_s):
+        return False
+    assembly.recorder.record_overdue()  # which may ask for another burst
+    return not _busy(assembly, spent_s, limit_s)
+
+
+def _busy(assembly: Assembly, spent_s: float, limit_s: float) -> list[str]:
+    patient = spent_s < min(SETTLING_S, limit_s / 2)
+    return [id_ for id_, one in assembly.workers.items() if _is_busy(one, patient)]
 
 
 def _is_busy(worker: Worker, patient: bool) -> bool:
