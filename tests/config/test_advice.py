@@ -1,9 +1,10 @@
 import pytest
 
-from floodeye.config.advice import alarm_advice, daemon_advice
+from floodeye.config.advice import alarm_advice, daemon_advice, window_advice
 from floodeye.config.alarms import LevelAlarm
 from floodeye.config.load import load_config
 from tests.config.sample import STATION, write_site
+from tests.warning.bench import RISE
 
 
 @pytest.mark.parametrize(
@@ -40,3 +41,11 @@ def test_an_alarm_must_rise_and_clear_within_its_gauges_range(kind, level_m, wor
 def test_what_would_hamper_the_daemon_is_named(tmp_path, text, key):
     config = load_config(write_site(tmp_path, text))
     assert [problem.key for problem in daemon_advice(config)] == [key]
+
+
+@pytest.mark.parametrize(
+    ("every_s", "words"), [(900, None), (1800, "surge is missed"), (7200, "no two readings")]
+)
+def test_a_window_needs_readings_in_it(every_s, words):
+    said = [words in problem.message for problem in window_advice(RISE, every_s)]
+    assert said == ([True] if words else [])

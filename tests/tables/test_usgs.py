@@ -39,3 +39,8 @@ def test_gage_height_is_read_in_feet_with_each_rows_zone(tmp_path):
 def test_what_cannot_be_read_for_certain_is_refused(tmp_path, old, new, complaint):
     with pytest.raises(UsageError, match=complaint):
         read(tmp_path, RDB.replace(old, new))
+
+
+def test_a_file_that_was_edited_in_a_spreadsheet_keeps_its_zones(tmp_path):
+    series = read(tmp_path, "stage_ft,tz_cd,datetime\n10,CDT,2024-11-03 01:30\n")
+    assert (series.times[0].hour, series.levels_m[0]) == (6, pytest.approx(3.048))

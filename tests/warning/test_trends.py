@@ -83,3 +83,9 @@ def test_a_calm_year_raises_no_confirmed_alarm():
     events = [event for event in replay(RULES, calm_river(365, 15)) if event.state == "raised"]
     assert {event.rule.id for event in events} == {rule.id for rule in RULES}
     assert not [event.message for event in events if event.confirmed]
+
+
+def test_the_event_that_clears_a_rise_gives_the_rate_of_the_fall():
+    bench = Bench(RISE, hold_s=0)
+    assert bench.feed(*series([1, 2, 1.9])) == ["raised", "cleared"]
+    assert bench.events[-1].grounds.rate_m_per_h == -0.4

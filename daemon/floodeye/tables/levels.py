@@ -108,7 +108,7 @@ def read_levels(
 def _table(path: Path) -> Table:
     text = read_text(path, LIMIT_BYTES)
     if is_usgs(text):
-        return parse_usgs(path, text)
+        return parse_usgs(path, text, COLUMNS[0])
     return parse_table(path, text, COLUMNS, unnamed=(("time", "level"), ("date", "time", "level")))
 
 

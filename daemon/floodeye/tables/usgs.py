@@ -21,37 +21,49 @@ _ZONES = {"UTC": 0, "GMT": 0, "AST": -4, "HST": -10, "HDT": -9, "SST": -11, "GST
 for _region, _hours in {"E": -5, "C": -6, "M": -7, "P": -8, "AK": -9}.items():
     _ZONES |= {f"{_region}ST": _hours, f"{_region}DT": _hours + 1}
 
-_HEADER = re.compile(r'^[ "]*agency_cd\W.*datetime.*', re.MULTILINE | re.IGNORECASE)
+_HEADER = re.compile(r"^(?!\W*#)(?=.*\b(?:agency|tz)_cd\b).*\bdatetime\b.*", re.IGNORECASE)
+_LONGEST_HEADER = 10_000
 _SERIES = re.compile(r"\b(X?\d+_(\d{5})(?:_\d{5})?)\b")
 _WIDTH = re.compile(r"\d+[sdn]", re.IGNORECASE)  # the line under the header: 5s, 15s, 20d
 _REMARK = re.compile(r"[A-Za-z*]{2,4}")  # in place of a value: Ice, Eqp, Ssn, ***
 
 
 def is_usgs(text: str) -> bool:
-    return _HEADER.search(text[:HEAD_CHARACTERS]) is not None
+    return bool(_headers(text[:HEAD_CHARACTERS]))
 
 
-def parse_usgs(path: Path, text: str) -> Table:
-    """A table with the columns `time`, with its offset, and `level`, with its unit."""
-    heading, unit = _level_column(path, _HEADER.findall(text))
+def _headers(text: str) -> list[str]:
+    lines = (line for line in text.split("\n") if len(line) < _LONGEST_HEADER)
+    return [line for line in lines if _HEADER.match(line)]
+
+
+def parse_usgs(path: Path, text: str, renamed: Column) -> Table:
+    """A table with the columns `time`, with its offset, and `level`, with its unit.
+
+    `renamed` is looked for where someone has replaced the coded headings.
+    """
+    heading, unit = _level_column(path, _headers(text))
     columns = (
-        Column("level", (heading,)),
+        Column("level", (heading,)) if heading else renamed,
         Column("time", ("datetime",)),
         Column("zone", ("tz_cd",), required=False),
         Column("site", ("site_no",), required=False),
     )
     table = parse_table(path, text, columns)
     rows = [row for row in table.rows if not _WIDTH.fullmatch(row.cells["time"])]
-    if len({row.cells.get("site") for row in rows}) > 1:
+    if len({row.cells.get("site") for row in rows} - {""}) > 1:
         raise _several_sites(path)
-    headings = {**table.headings, "level": replace(table.headings["level"], unit=unit)}
+    level = table.headings["level"]
+    headings = {**table.headings, "level": replace(level, unit=unit or level.unit)}
     return replace(table, headings=headings, rows=tuple(_plain(table, row) for row in rows))
 
 
-def _level_column(path: Path, headers: list[str]) -> tuple[str, str]:
+def _level_column(path: Path, headers: list[str]) -> tuple[str | None, str | None]:
     if len({header.strip() for header in headers}) > 1:
         raise _several_sites(path)
     series = _SERIES.findall(headers[0])
+    if not series:
+        return None, None
     for wanted, unit in _UNITS.items():
         if names := [name for name, code in series if code == wanted]:
             if len(names) > 1:
@@ -60,7 +72,7 @@ def _level_column(path: Path, headers: list[str]) -> tuple[str, str]:
                 )
             log.info("%s: taking the levels in column %s, in %s", path, names[0], unit)
             return names[0], unit
-    held = ", ".join(code for _, code in series[:12]) or "none"
+    held = ", ".join(code for _, code in series[:12])
     raise UsageError(
         f"{path}: no USGS parameter here is a level (found: {held}); "
         "download it again with 00065, gage height"

@@ -7,7 +7,6 @@ from floodeye.errors import UsageError
 from floodeye.warning.events import (
     AlarmEvent,
     AlarmState,
-    Grounds,
     Outcome,
     Rule,
     StationRule,
@@ -82,7 +81,6 @@ def exercise(station: str, now: datetime, like: Rule | None = None) -> AlarmEven
         time=now,
         message=exercise_sentence(station, like),
         episode=f"{now.astimezone(UTC):%Y%m%dT%H%M%SZ}-test",
-        grounds=Grounds(),
         exercise=True,
     )
 
@@ -103,6 +101,6 @@ def _told(
         update=update,
         confirmed=state.confirmed,
         acknowledged_by=state.acknowledged_by,
-        time_suspect=bool(reading and reading.time_suspect) or rule.kind == "clock",
+        time_suspect=reading.time_suspect if reading else state.raised and rule.kind == "clock",
     )
     return Outcome(replace(state, announced_at=now), (event,))

@@ -32,7 +32,8 @@ class Trend:
 
     def likely(self, sign: int) -> float:
         """The speed that safety has to reckon with, proven or not."""
-        return max(sign * self.slope, self.proven(sign))
+        slope, proven = sign * self.slope, self.proven(sign)
+        return max(slope, proven) if proven else slope
 
 
 def fit_trend(points: Sequence[Point], window_h: float) -> Trend | None:
