@@ -9,7 +9,7 @@ import subprocess
 import uuid
 from contextlib import suppress
 
-from floodeye.cli.demo.site import write_site
+from floodeye.cli.demo.site import FORECAST_ALARM, write_site
 from tests.needs import FLOODEYE, real_data
 from tests.waiting import wait_until
 
@@ -59,7 +59,7 @@ class Station:
 def write_rendered_site(folder, broker_url, schedule="every_s = 900", extra=""):
     """The demo's river, whose levels can be read, as station `demo`. Returns its station file."""
     config = write_site(folder, "flash", 0)
-    text = config.read_text().replace("mqtt://127.0.0.1:0", broker_url)
+    text = config.read_text().removesuffix(FORECAST_ALARM).replace("mqtt://127.0.0.1:0", broker_url)
     config.write_text(text.replace("every_s = 1\n", f"{schedule}\n") + extra)
     return config
 

@@ -42,8 +42,8 @@ class Evidence:
         self._member_views.update({one: views[one] for one in members & views.keys()})
         alarmed = self._illustrate(events, views, now)
         self.snapshots.offer(views, now)
-        for reading, overlay in alarmed.items():
-            self._save("alarm", reading, overlay)
+        for reading, shown in alarmed.items():
+            self._save("alarm", reading, shown)
         for reading, draw in views.values():
             if reading not in alarmed and self._is_due(reading) and (overlay := draw()) is not None:
                 self._save("routine", reading, overlay)

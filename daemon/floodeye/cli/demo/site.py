@@ -46,7 +46,7 @@ kind = "above"
 severity = "{severity}"
 level_m = {level_m}
 """
-_FORECAST = f"""
+FORECAST_ALARM = f"""
 [[alarms]]
 id = "{FORECAST}"
 gauge = "quay"
@@ -69,5 +69,5 @@ def write_site(folder: Path, scenario: str, port: int) -> Path:
     for severity, level_m in THRESHOLDS_M.items():
         text += _ALARM.format(severity=severity, level_m=level_m)
     path = folder / "station.toml"
-    path.write_text(text + _FORECAST, encoding="utf-8")
+    path.write_text(text + FORECAST_ALARM, encoding="utf-8")
     return path
