@@ -4,6 +4,7 @@ from types import SimpleNamespace
 from floodeye.store.outbox import Message, Outbox, Priority
 from floodeye.store.pictures import Pictures
 from floodeye.store.taken import FORGET_AFTER_DAYS, TakenFiles
+from floodeye.warning.faults import Vitals
 from tests.recorders import deliver, nothing, queued, recorder
 from tests.records import START, level_alarm, reading
 
@@ -19,9 +20,12 @@ def test_a_cycle_is_one_commit_and_an_idle_station_writes_nothing(database):
     station.upkeep.tidy()
     before = commits()
     station.record([reading(2.5), reading(1.0, gauge="low")], nothing)
-    for idle in (station.record_overdue, station.tidy, station.health):
+    for idle in (station.record_overdue, station.upkeep.tidy, station.upkeep.health):
         idle()
     assert commits() == before + 1
+    station.alarms.watch(Vitals())  # it notes when it began to wait for pictures
+    station.alarms.watch(Vitals())
+    assert commits() == before + 2
 
 
 def test_old_pictures_go_first_and_routine_ones_before_those_of_alarms(database):

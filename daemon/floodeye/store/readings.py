@@ -3,12 +3,13 @@
 import json
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 from floodeye.readings import Reading, utc_text
 from floodeye.store.reader import Queries
 
-_ALL_UP_TO = 300  # readings of history; more are thinned
+_ALL_UP_TO = 120  # readings of history; more are thinned
 _STEPS_IN_AN_AGE = 30
 
 _NEXT_SEQ = """
@@ -87,6 +88,7 @@ class ReadingLog:
         return [reading for (payload,) in rows if (reading := parse(payload))]
 
 
+@lru_cache(maxsize=1024)  # each reading's history is mostly that of the one before
 def parse(payload: str) -> Reading | None:
     """None for a garbled value, which SQLite does not notice."""
     try:
