@@ -47,6 +47,10 @@ def test_a_station_in_1970_obeys_but_dates_a_command_by_later_ones(admit):
         admit(command("held-back", -60), EPOCH, trusted=False)
 
 
+def test_a_station_alarm_can_be_acknowledged():
+    assert command("a", kind=Acknowledge, alarm="_camera_lost.mast").alarm == "_camera_lost.mast"
+
+
 def test_a_station_in_1970_acknowledges_only_a_named_event(admit):
     admit(command("a", kind=Acknowledge, alarm="high", event_id="e1"), EPOCH, trusted=False)
     with pytest.raises(RefusedError, match="name the event"):

@@ -17,9 +17,13 @@ if TYPE_CHECKING:
 def check(config: ConfigOption) -> None:
     """Validate a station file, touching no camera or broker."""
     from floodeye.config.advice import daemon_advice, range_advice
-    from floodeye.config.load import load_config
+    from floodeye.remote.effective import StationFile
+    from floodeye.remote.memory import standing_slot
 
-    station = load_config(config)
+    file = StationFile.read(config)
+    station = file.config
+    if station.remote.trusted_keys:  # an overlay that no longer fits would refuse a reload
+        station = file.under(standing_slot(station.station.data_dir).read().overlay)
     gauges = _compile(station, config)
     warnings = list(daemon_advice(station))
     warnings += range_advice(station, {name: (g.low_m, g.high_m) for name, g in gauges.items()})

@@ -13,12 +13,12 @@ def doctor(config: ConfigOption) -> None:
 
     It is safe beside a running station. Exit status 1 if a trial fails.
     """
-    from floodeye.config.load import load_config
     from floodeye.doctor.examination import examine
+    from floodeye.remote.effective import effective_config
 
     logging.getLogger("floodeye.measuring.meter").setLevel(logging.ERROR)  # findings say it too
     verdicts = Counter[str]()
-    for finding in examine(load_config(config)):
+    for finding in examine(effective_config(config)):
         print(finding, flush=True)
         verdicts[finding.verdict] += 1
     print(f"{verdicts['ok']} ok, {verdicts['warn']} to look at, {verdicts['FAIL']} failed.")

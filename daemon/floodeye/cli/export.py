@@ -58,10 +58,10 @@ def export(
     It only reads, and is safe while the station runs. A time without an offset is in the
     station's time zone; the output is in UTC.
     """
-    from floodeye.config.load import load_config
     from floodeye.exchange.period import read_period
+    from floodeye.remote.effective import effective_config
 
-    station = load_config(config)
+    station = effective_config(config)
     period = read_period(start, end, station.station.zone)
     out = None if out == Path("-") else out
     form = form or (Format.FEWS if out and out.suffix.lower() == ".xml" else Format.CSV)

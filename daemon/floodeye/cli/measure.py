@@ -78,14 +78,14 @@ def measure(
     ] = None,
 ) -> None:
     """Read water levels from recorded footage, in time order."""
-    from floodeye.config.load import load_config
     from floodeye.measuring.archive import Measurer
+    from floodeye.remote.effective import effective_config
 
     targets = Targets(json=json, csv=csv, plot=plot, overlays=overlays)
     targets.check()
     if resume and resume.resolve() in [file.resolve() for file in (csv, plot) if file]:
         raise UsageError(f"--resume: {resume} is also an output; name another file")
-    station = load_config(config)
+    station = effective_config(config)
     measurer = Measurer(station, with_overlays=overlays is not None)
     with ExitStack() as stack:
         work = _workers(stack, measurer, jobs, dask)

@@ -63,6 +63,8 @@ def beside_the_file(path: Path, info: ValidationInfo) -> Path:
 
 
 Id = Annotated[str, StringConstraints(pattern=ID_PATTERN)]
+# A station's own alarms start with "_", which no user's id can.
+AlarmId = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$")]
 LocalPath = Annotated[Path, BeforeValidator(usable_path), AfterValidator(beside_the_file)]
 Pixel = tuple[float, float]
 MAX_COORDINATE_M = 1e8  # beyond any grid, even with a zone number in front

@@ -31,6 +31,5 @@ Metres = Annotated[float, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Word = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")]
 Words = Annotated[tuple[Word, ...], Field(max_length=64)]
 Token = Annotated[str, Field(pattern=r"^[!-~]{1,128}$")]
-AlarmId = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$")]
 # Neither PostgreSQL nor XML can hold a NUL.
 Text = Annotated[str, Field(max_length=8192, pattern=r"^[^\x00]*$")]

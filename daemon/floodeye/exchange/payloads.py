@@ -6,9 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from floodeye.config.alarms import Severity
-from floodeye.config.base import Id
+from floodeye.config.base import AlarmId, Id
 from floodeye.exchange.fields import (
-    AlarmId,
     Amount,
     Count,
     Metres,

@@ -17,8 +17,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 def csv_lines(readings: Iterable[Reading]) -> Iterator[str]:
     """The header, then a line a reading. Each ends in CR LF."""
-    yield _line(COLUMNS)
-    yield from (_line(_cells(reading)) for reading in readings)
+    yield csv_line(COLUMNS)
+    yield from (csv_line(_cells(reading)) for reading in readings)
 
 
 def _cells(reading: Reading) -> tuple[object, ...]:
@@ -33,7 +33,7 @@ def _cells(reading: Reading) -> tuple[object, ...]:
     )
 
 
-def _line(cells: Iterable[object]) -> str:
+def csv_line(cells: Iterable[object]) -> str:
     text = io.StringIO()
     csv.writer(text).writerow(_inert(cell) if isinstance(cell, str) else cell for cell in cells)
     return text.getvalue()

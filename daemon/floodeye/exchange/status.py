@@ -4,10 +4,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from floodeye.config.base import Id
+from floodeye.config.base import AlarmId, Id
 from floodeye.exchange.fields import (
     MOST_ENTRIES,
-    AlarmId,
     Amount,
     Count,
     Payload,

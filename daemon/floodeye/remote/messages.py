@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from floodeye.config.base import Id, Section
+from floodeye.config.base import AlarmId, Id, Section
 from floodeye.readings import utc_text
 from floodeye.remote.envelope import RefusedError, verify
 from floodeye.remote.overlay_files import FileName
@@ -55,13 +55,13 @@ class Snapshot(_Command):
 
 class Acknowledge(_Command):
     action: Literal["acknowledge"] = "acknowledge"
-    alarm: Id
+    alarm: AlarmId
     event_id: Name | None = None
 
 
 class Exercise(_Command):
     action: Literal["test_alarm"] = "test_alarm"
-    alarm: Id | None = None
+    alarm: AlarmId | None = None
 
 
 class Resend(_Command):
@@ -72,6 +72,7 @@ class Resend(_Command):
     end: AwareDatetime | None = None
     first_seq: Count | None = None
     last_seq: Count | None = None
+    series: Id | None = None
 
     @model_validator(mode="after")
     def _has_one_range(self) -> Self:

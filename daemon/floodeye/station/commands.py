@@ -50,4 +50,4 @@ def _resend(command: Resend, assembly: Assembly) -> int:
         return assembly.resend(command.start, command.end)
     assert command.first_seq is not None
     assert command.last_seq is not None
-    return assembly.resend(command.first_seq, command.last_seq)
+    return assembly.resend(command.first_seq, command.last_seq, command.series)

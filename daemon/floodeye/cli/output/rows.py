@@ -1,19 +1,17 @@
 """Readings as lines of text. Each is written at once, so an interrupted run keeps its results."""
 
-import csv
-import io
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
+from floodeye.exchange.qartod_csv import csv_line
 from floodeye.readings import Reading, utc_text
 
 CSV_COLUMNS = (
     *("station", "gauge", "seq", "time", "source", "frames"),
     *("level_m", "sigma_m", "range", "quality", "reasons"),
 )
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _BOUND_SIGNS = {"within": "", "above": ">", "below": "<"}
 
 
@@ -37,7 +35,7 @@ class CsvRows:
 
     def row(self, reading: Reading) -> str:
         fields = {**reading.payload(), "reasons": " ".join(reading.reasons)}
-        return _csv_line(_inert(fields[column]) for column in CSV_COLUMNS)
+        return _csv_line(fields[column] for column in CSV_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -67,12 +65,5 @@ def _metres(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}"
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run a file name that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
-
-
-def _csv_line(cells: Iterable[Any]) -> str:
-    text = io.StringIO()
-    csv.writer(text).writerow(cells)
-    return text.getvalue().removesuffix("\r\n")
+def _csv_line(cells: Iterable[object]) -> str:
+    return csv_line(cells).removesuffix("\r\n")
