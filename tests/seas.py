@@ -1,0 +1,37 @@
+"""A rendered sea as the measuring code takes it: a pair, calibration files and the truth."""
+
+from floodeye.config.calibration import Calibration
+from floodeye.fieldwork.calibrations import lens_record, pose_record, write_calibration
+from floodeye.geometry.lens import Lens
+from floodeye.geometry.pose import Pose, Viewpoint
+from floodeye.sim.sea import Sea, SeaRig
+from floodeye.sim.sea_spectrum import SeaState
+from floodeye.stereo.pair import Pair
+from floodeye.stereo.surface import Grid
+
+SMALL_GRID = Grid((-2.0, 7.0), 0.1, (50, 41))
+
+
+def small_sea(significant_height_m=0.3, seed=0, **rig):
+    """Quick to render. Both cameras see all of `SMALL_GRID` at levels near zero."""
+    rig = {"size": (320, 240), "height_m": 5.0, "baseline_m": 1.0, "down_deg": 30.0} | rig
+    state = SeaState(significant_height_m, 2.5, repeat_s=16.0, seed=seed, cells=128)
+    return Sea(SeaRig(**rig), state)
+
+
+def true_pair(sea):
+    views = (Viewpoint(Lens(c.size, c.matrix), Pose(c.rotation, c.position)) for c in sea.cameras)
+    return Pair(*views)
+
+
+def true_heights(sea, grid, time_s, level_m=0.0):
+    return sea.elevation(grid.x_m, grid.y_m[:, None], time_s, level_m)
+
+
+def write_calibrations(sea, folder, names=("first.json", "second.json")):
+    pair, paths = true_pair(sea), [folder / name for name in names]
+    for view, path in zip((pair.first, pair.second), paths, strict=True):
+        write_calibration(
+            path, Calibration(lens=lens_record(view.lens), pose=pose_record(view.pose))
+        )
+    return paths
