@@ -17,8 +17,8 @@ class Pair:
 
     @property
     def middle_m(self) -> Floats:
-        return np.asarray((self.first.pose.position_m + self.second.pose.position_m) / 2)
+        return np.asarray((self.first.pose.position + self.second.pose.position) / 2)
 
     @property
     def baseline_m(self) -> float:
-        return float(np.linalg.norm(self.first.pose.position_m - self.second.pose.position_m))
+        return float(np.linalg.norm(self.first.pose.position - self.second.pose.position))

@@ -31,13 +31,15 @@ class Grid:
 class Surface:
     """One epoch. Both arrays have the grid's shape, and are NaN where nothing was matched.
 
-    `visible` marks the cells that both cameras see, outside any exclusion.
+    `visible` marks the cells that both cameras see, outside any exclusion. `rays` counts the
+    matches behind the cells: far off, several cells can lie between the same two rays.
     """
 
     grid: Grid
     elevation_m: Floats
     correlation: Floats
     visible: Mask
+    rays: int = 0
 
     @property
     def points(self) -> int:

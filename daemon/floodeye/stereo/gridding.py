@@ -1,0 +1,131 @@
+"""From heights on rays to heights at the centres of the ground grid's cells.
+
+Each cell's plumb line is followed to where it meets the matched surface. The cell gets a height
+only if the rays around that spot were all matched, and do not span the shadow of a crest.
+"""
+
+import cv2
+import numpy as np
+
+from floodeye.arrays import Floats, Frame, Mask
+from floodeye.stereo.growing import Matches, filled
+from floodeye.stereo.lattice import Lattice
+from floodeye.stereo.surface import Grid, Surface
+
+_MOST_STRETCH = 3.0  # ground between neighbouring rays, against what flat water would put there
+_HALVINGS = 5
+_ROW = 1024  # cells are packed in rows, as OpenCV limits a map's sides
+_BATCH_ROWS = 32
+
+
+def cell_centres(grid: Grid, level_m: float) -> Floats:
+    """World points (n, 3), row by row."""
+    x, y = np.meshgrid(grid.x_m, grid.y_m)
+    return np.column_stack([x.ravel(), y.ravel(), np.full(x.size, level_m)])
+
+
+class Gridder:
+    """`wanted` marks the cells that waves could bring into view, `visible` those in view."""
+
+    def __init__(
+        self, lattice: Lattice, shape: tuple[int, int], grid: Grid, wanted: Mask, visible: Mask
+    ) -> None:
+        self._lattice, self._grid, self._visible = lattice, grid, visible
+        self._cells = np.flatnonzero(wanted)
+        self._flat = np.nan_to_num(lattice.flat_disparity_px(shape))
+        self._x, self._y = np.meshgrid(*(np.arange(n, dtype=np.float32) for n in shape[::-1]))
+        self._plumb_lines(shape)
+        ground = (lattice.flat_points(shape) - lattice.pair.middle_m).astype(np.float32)
+        self._ground = [ground[:, i].reshape(shape).copy() for i in (0, 1)]
+        self._widest = _footprint(*self._ground) * _MOST_STRETCH
+
+    def _plumb_lines(self, shape: tuple[int, int]) -> None:
+        """Homogeneous ray indices of each cell at the lattice's level, and their rate upward."""
+        lattice = self._lattice
+        matrix = np.eye(3)
+        for i, count in enumerate(shape[::-1]):
+            scale = count / lattice.size[i]
+            matrix[i, i] = lattice.focal_px * scale
+            matrix[i, 2] = (0.5 - lattice.corner_px[i]) * scale - 0.5
+        matrix = matrix @ lattice.axes
+        cells = np.resize(self._cells, -(-len(self._cells) // _ROW) * _ROW)
+        points = cell_centres(self._grid, lattice.level_m)[cells] - lattice.pair.middle_m
+        self._feet = (matrix @ points.T).astype(np.float32).reshape(3, -1, _ROW)
+        self._upward = [float(rate) for rate in matrix[:, 2]]
+
+    def surface(self, matches: Matches, usable: tuple[Frame, Frame]) -> Surface:
+        parallax = filled(matches.parallax_px, matches.accepted)
+        rise = self._lattice.rise_m(parallax, self._flat)
+        good = matches.accepted & self._in_view(parallax, usable) & self._unshadowed(rise)
+        if not good.any():
+            return self.nothing()
+        quality = np.where(good, np.minimum(matches.correlation, 1), np.float32("nan"))
+        low, high, _, _ = cv2.minMaxLoc(rise, good.view(np.uint8))
+        rise = np.clip(rise, low, high)
+        batches = [
+            self._meet(self._feet[:, top : top + _BATCH_ROWS], rise, quality, low, high)
+            for top in range(0, self._feet.shape[1], _BATCH_ROWS)
+        ]
+        found = np.concatenate(batches, axis=1).reshape(2, -1)[:, : len(self._cells)]
+        return self._spread(found[0], found[1], self._rays_on_grid(rise, good))
+
+    def nothing(self) -> Surface:
+        none = np.full(len(self._cells), np.nan, np.float32)
+        return self._spread(none, none, 0)
+
+    def _in_view(self, parallax: Floats, usable: tuple[Frame, Frame]) -> Mask:
+        half = parallax * (0.5 * parallax.shape[1] / self._lattice.size[0])
+        first, second = (
+            cv2.remap(cv2.resize(mask, half.shape[::-1]), x, self._y, cv2.INTER_LINEAR)
+            for mask, x in zip(usable, (self._x + half, self._x - half), strict=True)
+        )
+        return np.asarray((first & second) == 255)
+
+    def _unshadowed(self, rise: Floats) -> Mask:
+        scale = 1 - rise / self._lattice.clearance_m
+        return _footprint(self._ground[0] * scale, self._ground[1] * scale) < self._widest
+
+    def _rays_on_grid(self, rise: Floats, good: Mask) -> int:
+        scale, grid = 1 - rise / self._lattice.clearance_m, self._grid
+        for i, centres in enumerate((grid.x_m, grid.y_m)):
+            middle = float(centres.mean() - self._lattice.pair.middle_m[i])
+            off_middle = np.abs(self._ground[i] * scale - middle)
+            good = good & (off_middle <= len(centres) * grid.cell_m / 2)
+        return int(np.count_nonzero(good))
+
+    def _sample(self, image: Floats, feet: Floats, rise: Floats) -> Floats:
+        x, y, depth = (cv2.scaleAdd(rise, k, at) for k, at in zip(self._upward, feet, strict=True))
+        x /= depth
+        y /= depth
+        return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+    def _meet(self, feet: Floats, rise: Floats, quality: Floats, low: float, high: float) -> Floats:
+        """Rise and correlation of each cell. Halving is safe on the steep backs of waves."""
+        span = high - low + 2e-3
+        below = np.full(feet.shape[1:], low - 1e-3, np.float32)
+        for _ in range(_HALVINGS):
+            span /= 2
+            trial = below + span
+            below += (self._sample(rise, feet, trial) > trial) * np.float32(span)
+        above = below + span
+        gap_below, gap_above = (self._sample(rise, feet, z) - z for z in (below, above))
+        share = np.clip(gap_below / np.maximum(gap_below - gap_above, 1e-9), 0, 1)
+        met = below + share * span
+        return np.stack([self._sample(rise, feet, met), self._sample(quality, feet, met)])
+
+    def _spread(self, rise: Floats, quality: Floats, rays: int) -> Surface:
+        elevation = np.full(self._grid.shape, np.nan)
+        correlation = np.full(self._grid.shape, np.nan, np.float32)
+        elevation.ravel()[self._cells] = rise + 0 * quality  # NaN where the quality is
+        elevation += self._lattice.level_m
+        correlation.ravel()[self._cells] = quality
+        visible = self._visible | np.isfinite(correlation)
+        return Surface(self._grid, elevation, correlation, visible, rays)
+
+
+def _footprint(x: Floats, y: Floats) -> Floats:
+    """In proportion to the ground area around each ray."""
+    (xu, xv), (yu, yv) = (
+        [cv2.Sobel(a, -1, *order, ksize=1) for order in ((1, 0), (0, 1))] for a in (x, y)
+    )
+    return np.asarray(np.abs(xu * yv - xv * yu))
