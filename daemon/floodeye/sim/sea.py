@@ -98,4 +98,4 @@ def _noise(sigma: float, count: int) -> Ints:
 def _developed(radiance: Floats, exposure: float) -> Frame:
     """Lens blur, gamma and clipping."""
     light = cv2.GaussianBlur(radiance, (3, 3), _LENS_BLUR_PX) * (_GAIN * exposure)
-    return cv2.convertScaleAbs(np.clip(light, 1e-6, 1) ** (1 / 2.2), alpha=255)
+    return np.asarray(cv2.convertScaleAbs(np.clip(light, 1e-6, 1) ** (1 / 2.2), alpha=255))

@@ -35,6 +35,7 @@ class SeaView:
         ]
         self._east, self._north = np.sin(fan, dtype=np.float32), np.cos(fan, dtype=np.float32)
         self._edges = np.tan(rows[rows < _FARTHEST_RAD])
+        self._widths = np.diff(self._edges)
         self._rings = self._ring_angles(rows[0], rows[-1], crest_m / self._height_m)
 
     def radiance(self, tiles: list[Tile], light: SeaLight) -> Floats:
@@ -79,9 +80,8 @@ class SeaView:
         seen = np.maximum.accumulate(tangents).astype(float)
         total = np.zeros(len(seen))
         np.cumsum((seen[1:] - seen[:-1]) * (radiances[1:] + radiances[:-1]), out=total[1:])
-        edges = self._edges
-        at_edges = np.interp(edges, seen, total)
-        return ((at_edges[1:] - at_edges[:-1]) / (2 * (edges[1:] - edges[:-1]))).astype(np.float32)
+        at_edges = np.interp(self._edges, seen, total)
+        return np.asarray((at_edges[1:] - at_edges[:-1]) / (2 * self._widths), np.float32)
 
 
 def _directions(camera: Pinhole) -> tuple[Floats, Floats]:
