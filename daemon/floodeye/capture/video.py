@@ -55,7 +55,7 @@ def open_video(path: Path) -> Iterator[InputContainer]:
 
 
 def decode_file(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
-    stream = _picture_stream(container, path)
+    stream = picture_stream(container, path)
     ends_s: dict[int, float] = {}
     pictures = 0
     for packet in container.demux():
@@ -71,7 +71,7 @@ def decode_file(container: InputContainer, path: Path) -> Iterator[av.VideoFrame
         raise CaptureError(f"{path} is truncated: it ends before its stated duration")
 
 
-def _picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
+def picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
     stream = container.streams.best("video")
     if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
         raise CaptureError(f"{path} holds no video that can be decoded")
