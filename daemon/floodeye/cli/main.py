@@ -20,6 +20,7 @@ from floodeye.cli.run import run
 from floodeye.cli.schema import schema
 from floodeye.cli.snapshot import snapshot
 from floodeye.cli.status import status
+from floodeye.cli.stereo import stereo
 from floodeye.cli.waterline import waterline
 from floodeye.errors import FloodeyeError, UsageError
 
@@ -32,6 +33,7 @@ app = typer.Typer(
 )
 app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
+app.command()(stereo)
 app.command()(run)
 app.command()(status)
 app.command()(check)

@@ -127,7 +127,7 @@ def _without_waves(bare: WaveSummary, why: str) -> WaveSummary:
 def _spread(cells: Mask) -> Ints:
     """Golden-ratio steps, since even ones could all fall in one column."""
     index = np.flatnonzero(cells)
-    return index[(np.arange(_SPREAD) * 0.6180339887 % 1 * len(index)).astype(int)]
+    return np.asarray(index[(np.arange(_SPREAD) * 0.6180339887 % 1 * len(index)).astype(int)])
 
 
 def _cell(grid: Grid, x: float, y: float) -> int:
