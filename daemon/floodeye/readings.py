@@ -48,3 +48,28 @@ class Reading:
     def from_payload(cls, payload: dict[str, Any]) -> Self:
         time = datetime.fromisoformat(payload["time"])
         return cls(**{**payload, "time": time, "reasons": tuple(payload["reasons"])})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Waves:
+    """What a rig saw in one record. A statistic is None where the record cannot give it.
+
+    The spectrum is (frequency in Hz, density in m2/Hz) pairs.
+    """
+
+    duration_s: float
+    epochs: int
+    quality: Quality
+    reasons: tuple[str, ...] = ()
+    coverage: float = 0.0
+    skew_s: float | None = None
+    mean_level_m: float | None = None
+    significant_height_m: float | None = None
+    peak_period_s: float | None = None
+    spectrum: tuple[tuple[float, float], ...] | None = None
+
+    def payload(self, reading: Reading) -> dict[str, Any]:
+        """`reading` is the numbered one that ended the record."""
+        whose = {"station": reading.station, "rig": reading.gauge, "seq": reading.seq}
+        doubt = {"time_suspect": True} if reading.time_suspect else {}
+        return whose | {"time": utc_text(reading.time)} | vars(self) | doubt

@@ -10,7 +10,7 @@ from floodeye.capture.burst import Burst
 from floodeye.config.load import load_config
 from floodeye.measuring.meter import Meter
 from floodeye.sim.source import SimulatedCamera
-from floodeye.station import worker
+from floodeye.station import cycler
 from floodeye.station.assembly import Assembly
 from floodeye.station.clock import ClockHealth
 from floodeye.station.health import Pace
@@ -93,7 +93,7 @@ def test_a_stuck_camera_delays_no_other_and_starves_the_watchdog(
     with running(config, database) as (assembly, routine):
         wait_until(lambda: assembly.health().cameras["inbox"].last_picture, "the other camera")
         with monkeypatch.context() as patch:
-            patch.setattr(worker, "GRACE_S", -assembly.workers["bridge"].deadline_s)
+            patch.setattr(cycler, "GRACE_S", -assembly.workers["bridge"].deadline_s)
             routine.tick()
         assert "WATCHDOG=1" not in systemd.heard()
         assert "bridge stalled" in systemd.heard()[-1]

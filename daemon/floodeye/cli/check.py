@@ -4,13 +4,14 @@ import sys
 from typing import TYPE_CHECKING
 
 from floodeye.cli.options import ConfigOption
-from floodeye.errors import ConfigError
+from floodeye.errors import ConfigError, UsageError
 
 if TYPE_CHECKING:
     from pathlib import Path
 
     from floodeye.config.cameras import Camera
     from floodeye.config.model import Config
+    from floodeye.config.rigs import Rig
     from floodeye.gauging.gauge import Gauge
 
 
@@ -25,6 +26,7 @@ def check(config: ConfigOption) -> None:
     if station.remote.trusted_keys:  # an overlay that no longer fits would refuse a reload
         station = file.under(standing_slot(station.station.data_dir).read().overlay)
     gauges = _compile(station, config)
+    rigs = [_describe(station, rig) for rig in station.rigs]
     warnings = list(daemon_advice(station))
     warnings += range_advice(station, {name: (g.low_m, g.high_m) for name, g in gauges.items()})
     for name, seen in gauges.items():
@@ -33,6 +35,8 @@ def check(config: ConfigOption) -> None:
             f"{1000 * seen.height_map.m_per_px:.1f} mm a pixel",
             flush=True,
         )
+    for line in rigs:
+        print(line, flush=True)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     count = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
@@ -47,6 +51,8 @@ def _compile(config: "Config", path: "Path") -> dict[str, "Gauge"]:
     gauges: dict[str, Gauge] = {}
     problems: list[str] = []
     for camera in config.cameras:
+        if config.serves_only_rigs(camera):
+            continue
         problems += _scenario_problems(camera)
         try:
             gauges |= Meter(config, camera.id).gauges
@@ -55,6 +61,27 @@ def _compile(config: "Config", path: "Path") -> dict[str, "Gauge"]:
     if problems:
         raise config_error(path, problems)
     return gauges
+
+
+def _describe(config: "Config", rig: "Rig") -> str:
+    import numpy as np
+
+    from floodeye.waves.live_drift import metres_per_px
+    from floodeye.waves.live_site import job_of, site_of
+    from floodeye.waves.live_watch import matcher_for
+
+    site = site_of(job := job_of(config, rig))
+    try:
+        matcher_for(job, site)
+    except UsageError as error:
+        raise ConfigError(f"rigs[{rig.id}]: {error}") from None
+    pair, grid = site.pair, site.grid
+    centre = np.array([grid.x_m.mean(), grid.y_m.mean(), rig.usual_level_m + site.zero_m])
+    return (
+        f"rig {rig.id}: a base of {pair.baseline_m:.3f} m at level "
+        f"{pair.middle_m[2] - site.zero_m:.3f} m, {grid.shape[1]} x {grid.shape[0]} cells of "
+        f"{grid.cell_m:g} m, {1000 * metres_per_px(pair, centre):.1f} mm a pixel at their centre"
+    )
 
 
 def _scenario_problems(camera: "Camera") -> list[str]:

@@ -101,7 +101,7 @@ def _select(
 def _check_known(wanted: list[str], config: "Config", stored: list[str]) -> None:
     from floodeye.config.names import quoted, suggestion
 
-    known = {*stored, *(one.id for one in config.gauges), *(one.id for one in config.combined)}
+    known = {*stored, *config.level_ids}
     for gauge in wanted:
         if gauge not in known:
             advice = suggestion(gauge, sorted(known))

@@ -48,7 +48,8 @@ def _read_cameras(path: Path) -> "Sequence[Camera]":
     from floodeye.config.load import read_station_file
     from floodeye.config.parse import parse_config
 
-    data = {k: v for k, v in read_station_file(path).items() if k in ("station", "cameras")}
+    wanted = ("station", "cameras", "rigs")
+    data = {k: v for k, v in read_station_file(path).items() if k in wanted}
     return parse_config({**data, "gauges": []}, path.absolute().parent, origin=path).cameras
 
 

@@ -1,5 +1,6 @@
 """Things that are valid, but probably not what the user wants."""
 
+import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -24,7 +25,7 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
         key = f"cameras[{camera.id}]"
         yield from (Problem(f"{key}.source", text) for text in _source_advice(camera))
         yield from _file_advice(key, camera)
-        if not any(gauge.camera == camera.id for gauge in config.gauges):
+        if camera.id not in config.watchers.values() and not config.serves_only_rigs(camera):
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
     if config.mqtt:
         yield from _file_advice("mqtt", config.mqtt)
@@ -33,7 +34,7 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
     if not config.alarms:
         yield Problem("alarms", "there are none, so this station would never warn")
     if config.schedule:
-        for alarm in config.alarms:
+        for alarm in config.level_alarms:
             yield from window_advice(alarm, config.schedule.every_s)
 
 
@@ -78,7 +79,7 @@ def _file_advice(key: str, section: Camera | Mqtt) -> Iterator[Problem]:
 
 def range_advice(config: Config, ranges_m: Mapping[str, tuple[float, float]]) -> Iterator[Problem]:
     """What follows from the lowest and highest level that each gauge sees."""
-    ranges_m = dict(ranges_m)
+    ranges_m = {rig.id: (-math.inf, math.inf) for rig in config.rigs} | dict(ranges_m)
     for rule in config.combined:
         (low_m, high_m), *higher = sorted(ranges_m[gauge] for gauge in rule.gauges)
         for foot_m, top_m in higher:
@@ -90,7 +91,7 @@ def range_advice(config: Config, ranges_m: Mapping[str, tuple[float, float]]) ->
                 )
             high_m = max(high_m, top_m)
         ranges_m[rule.id] = low_m, high_m
-    for alarm in config.alarms:
+    for alarm in config.level_alarms:
         yield from alarm_advice(alarm, *ranges_m[alarm.gauge])
 
 

@@ -1,8 +1,8 @@
 """`[[alarms]]` and `[station_alarms]`: when to warn."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from floodeye.config.base import Id, Section
 
@@ -62,8 +62,28 @@ class ForecastAlarm(GaugeAlarm):
     hysteresis_m: Hysteresis = 0.05
 
 
+class WaveAlarm(GaugeAlarm):
+    """Raised when a rig's significant wave height reaches `height_m`."""
+
+    kind: Literal["waves"]
+    height_m: Annotated[float, Field(gt=0, le=100)]
+    hysteresis_m: Hysteresis | None = None
+
+    @property
+    def clearing_margin_m(self) -> float:
+        """Records of one sea scatter in proportion to its height, so the default does too."""
+        return round(0.2 * self.height_m, 9) if self.hysteresis_m is None else self.hysteresis_m
+
+    @model_validator(mode="after")
+    def _can_clear(self) -> Self:
+        if self.clearing_margin_m >= self.height_m:
+            raise ValueError("hysteresis_m must be under height_m, or the alarm would never clear")
+        return self
+
+
 AlarmRule = LevelAlarm | RateAlarm | ForecastAlarm
-Alarm = Annotated[AlarmRule, Field(discriminator="kind")]
+"""An alarm on the level."""
+Alarm = Annotated[AlarmRule | WaveAlarm, Field(discriminator="kind")]
 
 
 def trend_window_s(rule: RateAlarm | ForecastAlarm) -> float:

@@ -29,7 +29,9 @@ class Camera(Section):
         repr=False,
         description="an rtsp:// or http:// address, a device, a video, a folder or a command",
     )
-    reference: LocalPath = Field(description="the picture in which the gauges' pixels are given")
+    reference: LocalPath | None = Field(
+        default=None, description="the picture in which the gauges' pixels are given"
+    )
     time_format: str | None = None
     calibration: LocalPath | None = None
     username: str | None = Field(default=None, repr=False, min_length=1)

@@ -1,6 +1,6 @@
 """The station file as a whole."""
 
-from floodeye.config.alarms import Alarm, StationAlarms
+from floodeye.config.alarms import Alarm, AlarmRule, StationAlarms, WaveAlarm
 from floodeye.config.base import Section
 from floodeye.config.cameras import Camera
 from floodeye.config.cap import Cap
@@ -9,6 +9,7 @@ from floodeye.config.gauges import Gauge
 from floodeye.config.homeassistant import HomeAssistant
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.remote import Remote
+from floodeye.config.rigs import Rig
 from floodeye.config.schedule import Schedule
 from floodeye.config.station import Station
 from floodeye.config.storage import Storage
@@ -17,7 +18,8 @@ from floodeye.config.storage import Storage
 class Config(Section):
     station: Station
     cameras: tuple[Camera, ...]
-    gauges: tuple[Gauge, ...]
+    gauges: tuple[Gauge, ...] = ()
+    rigs: tuple[Rig, ...] = ()
     combined: tuple[Combined, ...] = ()
     alarms: tuple[Alarm, ...] = ()
     station_alarms: StationAlarms = StationAlarms()
@@ -27,3 +29,29 @@ class Config(Section):
     remote: Remote = Remote()
     homeassistant: HomeAssistant | None = None
     cap: Cap = Cap()
+
+    @property
+    def watchers(self) -> dict[str, str]:
+        """By the id of each gauge and rig, what is asked for its reading: a camera, or the rig."""
+        return {one.id: one.camera for one in self.gauges} | {one.id: one.id for one in self.rigs}
+
+    @property
+    def level_ids(self) -> list[str]:
+        """Of all that gives readings."""
+        return [*self.watchers, *(one.id for one in self.combined)]
+
+    @property
+    def level_alarms(self) -> tuple[AlarmRule, ...]:
+        return tuple(one for one in self.alarms if not isinstance(one, WaveAlarm))
+
+    @property
+    def wave_alarms(self) -> tuple[WaveAlarm, ...]:
+        return tuple(one for one in self.alarms if isinstance(one, WaveAlarm))
+
+    def cameras_of(self, rig: Rig) -> tuple[Camera, ...]:
+        by_id = {camera.id: camera for camera in self.cameras}
+        return tuple(by_id[id_] for id_ in rig.cameras)
+
+    def serves_only_rigs(self, camera: Camera) -> bool:
+        in_rig = any(camera.id in rig.cameras for rig in self.rigs)
+        return in_rig and camera.id not in self.watchers.values()

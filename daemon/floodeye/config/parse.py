@@ -12,6 +12,7 @@ from floodeye.config.model import Config
 from floodeye.config.names import nearest
 from floodeye.config.problems import Problem, config_error
 from floodeye.config.references import daemon_problems, reference_problems
+from floodeye.config.rig_sources import source_problems
 from floodeye.config.wording import explain, unknown_key
 
 
@@ -26,6 +27,8 @@ def parse_config(
     root = Place(deepcopy(data), Config)
     config, problems = _validate(root, folder)
     problems += reference_problems(root)
+    if config and not problems:
+        problems += source_problems(config)
     if daemon:
         problems += daemon_problems(root)
     if problems or config is None:

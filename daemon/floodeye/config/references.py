@@ -20,13 +20,19 @@ def reference_problems(root: Place) -> Iterator[Problem]:
     """Ids used twice, and references to ids that do not exist."""
     lists = {name: _entries(root.child(name)) for name in root.fields}
     ids = {name: [i for entry in lists[name] if (i := id_of(entry.value))] for name in lists}
-    targets = ids | {"gauges": ids["gauges"] and ids["gauges"] + ids["combined"]}
+    gauges = ids["gauges"] + ids["rigs"]
+    targets = ids | {"gauges": gauges and gauges + ids["combined"]}
     for name, entries in lists.items():
         yield from _duplicates(name, ids[name])
         for entry in entries:
             yield from _dangling(entry, targets)
     for entry in lists["combined"]:
-        yield from _combined_problems(entry, ids["gauges"])
+        yield from _combined_problems(entry, gauges)
+    yield from _needed_without_rigs(root, lists)
+    for entry in lists["rigs"]:
+        yield from _rig_problems(entry, ids)
+    if gauges:
+        yield from _wave_problems(lists["alarms"], ids["rigs"])
 
 
 def daemon_problems(root: Place) -> Iterator[Problem]:
@@ -35,7 +41,7 @@ def daemon_problems(root: Place) -> Iterator[Problem]:
         place = root.find(location)
         if place.value is None:
             yield Problem(place.key, f"missing; `floodeye run` needs {wanted}")
-    if root.child("gauges").value in ([], ()):
+    if root.child("gauges").value in ([], ()) and not root.child("rigs").value:
         yield Problem("gauges", "empty; `floodeye run` needs a section [[gauges]]")
 
 
@@ -61,6 +67,40 @@ def _combined_problems(entry: Place, gauges: list[str]) -> Iterator[Problem]:
             yield Problem(place.key, f"{quoted(member)} is not an id in [[gauges]]; {advice}")
         elif count > 1:
             yield Problem(place.key, f"{quoted(member)} is listed {count} times; list it once")
+
+
+def _needed_without_rigs(root: Place, lists: dict[str, list[Place]]) -> Iterator[Problem]:
+    """A rig needs no gauge, and its cameras no reference image."""
+    if root.child("gauges").value is None and not root.child("rigs").value:
+        yield Problem("gauges", "missing; add a section [[gauges]]")
+    gauged = [entry.child("camera").value for entry in lists["gauges"]]
+    rigged = [one.value for rig in lists["rigs"] for one in _entries(rig.child("cameras"))]
+    for camera in lists["cameras"]:
+        place, id_ = camera.child("reference"), id_of(camera.value)
+        is_needed = id_ in gauged or id_ not in rigged
+        if is_needed and isinstance(camera.value, dict) and place.value is None:
+            yield Problem(place.key, f"missing; give {place.description}")
+
+
+def _rig_problems(entry: Place, ids: dict[str, list[str]]) -> Iterator[Problem]:
+    for name in ("gauge", "camera"):
+        if id_of(entry.value) in ids[f"{name}s"]:
+            yield Problem(entry.child("id").key, f"a {name} has this id too; give each its own id")
+    place, cameras = entry.child("cameras"), ids["cameras"]
+    members = [member.value for member in _entries(place) if isinstance(member.value, str)]
+    for member, count in Counter(members).items():
+        if member not in cameras:
+            advice = suggestion(member, cameras) if cameras else "add a section [[cameras]]"
+            yield Problem(place.key, f"{quoted(member)} is not the id of a camera; {advice}")
+        elif count > 1:
+            yield Problem(place.key, f"{quoted(member)} is listed {count} times; list it once")
+
+
+def _wave_problems(alarms: list[Place], rigs: list[str]) -> Iterator[Problem]:
+    for alarm in alarms:
+        place = alarm.child("gauge")
+        if alarm.child("kind").value == "waves" and place.value and place.value not in rigs:
+            yield Problem(place.key, "only a rig measures waves; give an id from [[rigs]]")
 
 
 def _dangling(entry: Place, ids: dict[str, list[str]]) -> Iterator[Problem]:

@@ -37,4 +37,4 @@ def load_trial(path: Path) -> Trial:
     unused = Config.model_fields.keys() - {"station", "alarms"}
     data = {key: value for key, value in read_station_file(path).items() if key not in unused}
     config = parse_config(data | {"cameras": [], "gauges": []}, path.absolute().parent, origin=path)
-    return Trial(path, config.station, config.alarms)
+    return Trial(path, config.station, config.level_alarms)

@@ -6,6 +6,7 @@ from floodeye.config.model import Config
 from floodeye.doctor.cameras import try_camera
 from floodeye.doctor.findings import Finding
 from floodeye.doctor.machine import try_clock, try_disk
+from floodeye.doctor.rigs import try_rig
 from floodeye.errors import FloodeyeError
 from floodeye.link.probe import probe_broker
 
@@ -15,7 +16,9 @@ def examine(config: Config) -> Iterator[Finding]:
     if config.schedule is None:
         yield Finding("FAIL", "schedule", "there is none", "Add [schedule] with every_s.")
     for camera in config.cameras:
-        yield from try_camera(config, camera)
+        if not config.serves_only_rigs(camera):
+            yield from try_camera(config, camera)
+    yield from (try_rig(config, rig) for rig in config.rigs)
     if not config.alarms:
         yield Finding("warn", "alarms", "there are none", "Add [[alarms]], or nobody is warned.")
     yield try_disk(config)

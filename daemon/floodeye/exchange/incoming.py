@@ -5,15 +5,16 @@ import re
 from pydantic import ValidationError
 
 from floodeye.errors import FloodeyeError
-from floodeye.exchange.payloads import Alarm, Level, Snapshot
+from floodeye.exchange.payloads import Alarm, Level, Snapshot, Waves
 from floodeye.exchange.status import Status
 from floodeye.remote.messages import CommandResult, ConfigState, first_fault
 
-Incoming = Level | Alarm | Snapshot | Status | ConfigState | CommandResult
+Incoming = Level | Waves | Alarm | Snapshot | Status | ConfigState | CommandResult
 
 # By topic: the model, the field that a `+` stands for, and the most bytes.
 _TOPICS: dict[str, tuple[type[Incoming], str | None, int]] = {
     "level/+": (Level, "gauge", 16_000),
+    "waves/+": (Waves, "rig", 32_000),
     "alarm/+": (Alarm, "alarm", 32_000),
     "snapshot/+": (Snapshot, "camera", 500_000),
     "status": (Status, None, 500_000),

@@ -1,4 +1,4 @@
-"""The payloads of `level/`, `alarm/` and `snapshot/`. See docs/mqtt.md."""
+"""The payloads of `level/`, `waves/`, `alarm/` and `snapshot/`. See docs/mqtt.md."""
 
 import base64
 from typing import Annotated, Literal, Self
@@ -55,6 +55,29 @@ class Level(ShortLevel):
         return Reading(**{name: value for name, value in self if name != "series"})
 
 
+class Waves(Payload):
+    """`waves/<rig>`: what a stereo rig saw in one record. Null is what the record cannot give."""
+
+    station: Id
+    rig: Id
+    seq: Count = Field(description="That of the reading that ended the record.")
+    series: Token
+    time: Time = Field(description="That of the same reading: the end of the record.")
+    duration_s: Amount
+    epochs: Count
+    quality: Quality
+    reasons: Words
+    coverage: Annotated[float, Field(ge=0, le=1)]
+    skew_s: Amount | None = Field(description="The mean time between the frames of an epoch.")
+    mean_level_m: Metres | None
+    significant_height_m: Amount | None
+    peak_period_s: Amount | None
+    spectrum: Annotated[tuple[tuple[Amount, Amount], ...], Field(max_length=512)] | None = Field(
+        description="Pairs of a frequency in Hz and a density in m2/Hz."
+    )
+    time_suspect: bool = False
+
+
 class Forecast(Payload):
     """When the water is expected at the alarm's level."""
 
@@ -94,6 +117,7 @@ class Alarm(Payload):
     rate_m_per_h: Rate | None = None
     window_s: Amount | None = None
     horizon_s: Amount | None = None
+    significant_height_m: Amount | None = None
     forecast: Forecast | None = None
 
 

@@ -7,13 +7,14 @@ from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from floodeye.config.model import Config
-from floodeye.exchange.payloads import Alarm, Level, Snapshot
+from floodeye.exchange.payloads import Alarm, Level, Snapshot, Waves
 from floodeye.exchange.status import Status
 from floodeye.remote.envelope import Envelope
 from floodeye.remote.messages import Command, CommandResult, ConfigSet, ConfigState
 
 MODELS: dict[str, Any] = {
     "level": Level,
+    "waves": Waves,
     "alarm": Alarm,
     "snapshot": Snapshot,
     "status": Status,

@@ -14,6 +14,14 @@ from floodeye.warning.faults import station_rules
 
 _MISSED_SLOTS, _SHORTEST_EXPIRY_S = 3, 300.0
 _ATTRIBUTES = ("time", "level_m", "sigma_m", "range", "quality", "reasons")
+_WAVES = (
+    ("wave_height", "significant_height_m", "distance", "m"),
+    ("wave_period", "peak_period_s", "duration", "s"),
+)
+_WAVE_ATTRIBUTES = (
+    "{'time': r.time, 'quality': r.quality, "
+    "'significant_height_m': r.significant_height_m, 'peak_period_s': r.peak_period_s}"
+)
 # A backlog follows the newest reading, and must not replace it. A time in the future holds nothing.
 _NEWEST = (
     "{% set clock = as_timestamp(now()) %}"
@@ -53,9 +61,11 @@ def discovery(config: Config) -> list[Message]:
 
 def _components(config: Config, root: str) -> Iterator[tuple[str, Component]]:
     expiry_s = _expiry_s(config)
-    for gauge in [one.id for one in config.gauges] + [one.id for one in config.combined]:
+    for gauge in config.level_ids:
         yield f"level_{gauge}", _level(gauge, root, expiry_s)
         yield f"quality_{gauge}", _quality(gauge, root, expiry_s)
+    for rig in config.rigs:
+        yield from _waves(rig.id, root, expiry_s + math.ceil(rig.record_s)) if rig.record_s else ()
     for alarm in config.alarms:
         yield f"alarm_{alarm.id}", _alarm(alarm.id, root)
     for rule in station_rules(config):
@@ -82,18 +92,41 @@ def _quality(gauge: str, root: str, expiry_s: int) -> Component:
     }
 
 
-def _of_reading(gauge: str, root: str, expiry_s: int, value: str) -> Component:
-    """`expire_after` counts from arrival, so the template also looks at the reading's own age."""
+def _fresh(value: str, expiry_s: int) -> str:
+    """`expire_after` counts from arrival, so the template also looks at the message's own age."""
     is_fresh = f"clock - as_timestamp(r.time) <= {expiry_s}"
+    return _NEWEST + "{{ " + f"{value} if {is_fresh} else None" + " }}"
+
+
+def _of_reading(gauge: str, root: str, expiry_s: int, value: str) -> Component:
     attributes = ", ".join(f"'{name}': r.{name}" for name in _ATTRIBUTES)
     return {
         "platform": "sensor",
         "state_topic": f"{root}/level/{gauge}",
-        "value_template": _NEWEST + "{{ " + f"{value} if {is_fresh} else None" + " }}",
+        "value_template": _fresh(value, expiry_s),
         "json_attributes_topic": f"{root}/level/{gauge}",
         "json_attributes_template": _NEWEST + "{{ {" + attributes + "} | tojson }}",
         "expire_after": expiry_s,
     }
+
+
+def _waves(rig: str, root: str, expiry_s: int) -> Iterator[tuple[str, Component]]:
+    for key, field, device_class, unit in _WAVES:
+        yield (
+            f"{key}_{rig}",
+            {
+                "platform": "sensor",
+                "name": f"{rig} {key.replace('_', ' ')}",
+                "device_class": device_class,
+                "state_class": "measurement",
+                "unit_of_measurement": unit,
+                "state_topic": f"{root}/waves/{rig}",
+                "value_template": _fresh(f"r.{field}", expiry_s),
+                "json_attributes_topic": f"{root}/waves/{rig}",
+                "json_attributes_template": _NEWEST + "{{ " + _WAVE_ATTRIBUTES + " | tojson }}",
+                "expire_after": expiry_s,
+            },
+        )
 
 
 def _alarm(alarm: str, root: str) -> Component:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from floodeye.readings import Reading, utc_text
+from floodeye.readings import Reading, Waves, utc_text
 from floodeye.store.outbox import Message
 
 
@@ -20,6 +20,9 @@ class Topics:
 
     def level(self, reading: Reading, series: str) -> Message:
         return self.message(f"level/{reading.gauge}", reading.payload() | {"series": series})
+
+    def waves(self, waves: Waves, reading: Reading, series: str) -> Message:
+        return self.message(f"waves/{reading.gauge}", waves.payload(reading) | {"series": series})
 
     def cap(self, document: bytes) -> Message:
         return Message(self._topic("cap"), document)

@@ -73,7 +73,10 @@ def find_footage(config: Config, roots: Sequence[Path]) -> Iterator[Path]:
 
 
 def _candidates(config: Config, camera_id: str | None) -> list[Camera]:
-    cameras = [camera for camera in config.cameras if camera_id in (None, camera.id)]
+    cameras = [camera for camera in config.cameras if not config.serves_only_rigs(camera)]
+    if config.rigs and not cameras:
+        raise UsageError("this station has only rigs; measure their footage with `floodeye stereo`")
+    cameras = [camera for camera in cameras if camera_id in (None, camera.id)]
     if not cameras:
         raise UsageError(f"--camera: no camera '{camera_id}'; give one of {_names(config.cameras)}")
     return cameras
@@ -98,6 +101,8 @@ def _owner(path: Path, cameras: list[Camera]) -> Camera:
 
 
 def _is_only_a_reference(path: Path, camera: Camera) -> bool:
+    if camera.reference is None:
+        return False
     """A dated picture that also serves as the reference is footage; a copy kept for that is not."""
     if path.name != camera.reference.name or path.resolve() != camera.reference.resolve():
         return False

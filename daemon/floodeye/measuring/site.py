@@ -16,6 +16,8 @@ from floodeye.geometry.marks import fit_marks
 
 
 def read_reference(camera: cameras.Camera) -> Frame:
+    if camera.reference is None:
+        raise ConfigError(f"camera {camera.id} serves only a rig; use `floodeye stereo`")
     try:
         return read_still(camera.reference)
     except CaptureError as error:

@@ -16,7 +16,7 @@ from floodeye.remote.memory import files_folder, standing_slot
 from floodeye.remote.overlay import Table, merge
 
 # A reference image and the pixels given in it hold only together, or the level would be wrong.
-_SIGHT = ("cameras", "gauges", "combined")
+_SIGHT = ("cameras", "gauges", "rigs", "combined")
 
 
 @dataclass(frozen=True)

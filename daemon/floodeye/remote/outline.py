@@ -5,10 +5,13 @@ from typing import Any
 from floodeye.config.cameras import Camera
 from floodeye.config.gauges import Gauge
 from floodeye.config.model import Config
+from floodeye.config.rigs import Rig
 
 # Lists of what is shown, so that a new key stays private until it is added here.
 _CAMERA = {"id", "time_format", "resolution", "burst_frames", "burst_fps", "warmup_s", "timeout_s"}
 _SURFACE = {"kind", "marks", "points", "bank_bearing_deg", "max_gap_m"}
+_RIG = {"id", "cameras", "usual_level_m", "level_s", "record_s", "fps", "tolerance_s", "offset_s"}
+_RIG |= {"reach_m", "cell_m", "exclusions"}
 MOST_POINTS = 50  # `config/state` is sent on every connection, perhaps over a metered link
 
 
@@ -17,6 +20,8 @@ def outline(config: Config) -> dict[str, Any]:
     whole = config.model_dump(
         mode="json", include={"schedule", "alarms", "combined"}, exclude_none=True
     )
+    if config.rigs:
+        whole["rigs"] = [_rig(rig) for rig in config.rigs]
     return whole | {
         "mqtt": {"url": config.mqtt.url, "backlog_per_s": config.mqtt.backlog_per_s},
         "cameras": [_camera(camera) for camera in config.cameras],
@@ -25,10 +30,19 @@ def outline(config: Config) -> dict[str, Any]:
 
 
 def _camera(camera: Camera) -> dict[str, Any]:
-    names = {"source": camera.label, "reference": camera.reference.name}
+    names = {"source": camera.label}
+    if camera.reference:
+        names["reference"] = camera.reference.name
     if camera.calibration:
         names["calibration"] = camera.calibration.name
     return camera.model_dump(mode="json", include=_CAMERA, exclude_none=True) | names
+
+
+def _rig(rig: Rig) -> dict[str, Any]:
+    fields = rig.model_dump(mode="json", include=_RIG, exclude_none=True)
+    if (corners := sum(map(len, rig.exclusions))) > MOST_POINTS:
+        fields["exclusions"] = f"{corners} points"
+    return fields | {"calibrations": [path.name for path in rig.calibrations]}
 
 
 def _gauge(gauge: Gauge) -> dict[str, Any]:

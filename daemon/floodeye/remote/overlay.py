@@ -7,7 +7,7 @@ Table = dict[str, Any]
 
 REMOVE = "remove"  # `remove = true` in an entry takes the entry away
 UNSET = "unset"  # `unset = ["key"]` in a table takes those keys away
-ENTRY_LISTS = ("cameras", "gauges", "combined", "alarms")
+ENTRY_LISTS = ("cameras", "gauges", "rigs", "combined", "alarms")
 _OUTLIVE_A_KIND = ("id", "gauge", "severity")
 
 

@@ -20,9 +20,11 @@ _KEYS = {
     "burst_fps warmup_s timeout_s",
     "gauges": "id camera region surface reference_level_m",
     "surface": "kind marks points bank_bearing_deg max_gap_m",
+    # Not `cameras` or `calibrations`: together they are the datum.
+    "rigs": "id usual_level_m level_s record_s fps tolerance_s offset_s reach_m cell_m exclusions",
     "combined": "id gauges tolerance_m max_age_s",
     "alarms": "id gauge kind severity level_m hysteresis_m rate_m_per_h window_s horizon_s "
-    "hold_s repeat_s",
+    "height_m hold_s repeat_s",
     "station_alarms": "blind_s silent_s camera_s disk_s clock_s severity repeat_s off",
 }
 ALLOWED = {section: frozenset(keys.split()) for section, keys in _KEYS.items()}
@@ -106,7 +108,8 @@ def _value_fault(key: str, value: object) -> str | None:
         return _source_fault(value)
     if key == "url" and isinstance(value, str) and ("@" in value or "?" in value):
         return f"holds a login or a query: {_PUBLIC}"
-    return None if _is_plain(value) else "must be text, a finite number or a list of them"
+    depth = 3 if key == "exclusions" else 2
+    return None if _is_plain(value, depth) else "must be text, a finite number or a list of them"
 
 
 def _source_fault(source: object) -> str | None:
@@ -123,7 +126,7 @@ def _source_fault(source: object) -> str | None:
     return None
 
 
-def _is_plain(value: Any, depth: int = 2) -> bool:
+def _is_plain(value: Any, depth: int) -> bool:
     if isinstance(value, list):
         return depth > 0 and all(_is_plain(part, depth - 1) for part in value)
     return math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int)

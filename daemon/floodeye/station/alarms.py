@@ -7,13 +7,14 @@ from datetime import datetime, timedelta
 
 from floodeye.config.model import Config
 from floodeye.errors import UsageError
-from floodeye.readings import Reading
+from floodeye.readings import Reading, Waves
 from floodeye.station.announcer import Announcer, Events
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database
 from floodeye.store.readings import ReadingLog
 from floodeye.warning import engine, episodes, faults
 from floodeye.warning.events import AlarmState, Outcome, Rule, StationRule
+from floodeye.warning.waves import step_waves
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class Alarms:
 
     def advance(self, reading: Reading, can_confirm: bool) -> tuple[Events, bool]:
         """Call within the reading's transaction. Also says whether another burst is wanted."""
-        rules = [rule for rule in self._config.alarms if rule.gauge == reading.gauge]
+        rules = [rule for rule in self._config.level_alarms if rule.gauge == reading.gauge]
         if not rules:
             return {}, False
         history = self._readings.before(reading, max(map(engine.history_s, rules)))
@@ -60,6 +61,15 @@ class Alarms:
             for rule in rules
         }
         return self._keep(states, outcomes), any(one.again for one in outcomes.values())
+
+    def advance_waves(self, waves: Waves, reading: Reading) -> Events:
+        """Call within the transaction of the reading that ended the record."""
+        states, now = self.states(), self._clock()
+        outcomes = {
+            rule.id: step_waves(rule, states[rule.id], waves, reading, now)
+            for rule in self._config.wave_alarms
+        }
+        return self._keep(states, outcomes)
 
     def watch(self, vitals: faults.Vitals) -> None:
         """Call every second or so: station alarms, repeats, and checks that never came."""

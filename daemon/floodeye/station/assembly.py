@@ -6,11 +6,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 from floodeye.config.model import Config
+from floodeye.config.rigs import Rig
 from floodeye.errors import UsageError
 from floodeye.link.drain import Link
 from floodeye.link.topics import Topics
 from floodeye.readings import Reading
 from floodeye.station.clock import ClockHealth
+from floodeye.station.cycler import Cycler
 from floodeye.station.discovery import queue_discovery
 from floodeye.station.health import Health, Pace
 from floodeye.station.movement import Movement
@@ -56,7 +58,7 @@ class Assembly:
         self.recorder = Recorder(database, config, self.link.wake, ask_again=self._trigger)
         self.alarms, self.upkeep = self.recorder.alarms, self.recorder.upkeep
         watched = {gauge.camera for gauge in config.gauges}
-        self.workers = {
+        self.workers: dict[str, Cycler] = {
             camera.id: Worker(
                 open_source(config, camera, database),
                 Observer(config, camera, clock).measure,
@@ -65,6 +67,7 @@ class Assembly:
             for camera in config.cameras
             if camera.id in watched
         }
+        self.workers |= {rig.id: self._rig_worker(rig) for rig in config.rigs}
 
     @contextmanager
     def running(self, supervisor: Supervisor) -> Iterator[None]:
@@ -119,6 +122,12 @@ class Assembly:
         parts = [f"camera {id_}" for id_, one in health.cameras.items() if one.state == "stalled"]
         return parts if self.link.alive_within(LINK_LATE_S) else [*parts, "the link"]
 
+    def _rig_worker(self, rig: Rig) -> Cycler:
+        from floodeye.station.rig_worker import RigWorker  # most stations never load stereo
+        from floodeye.waves.live import LiveRig
+
+        return RigWorker(LiveRig(self.config, rig), self._clock, self._record)
+
     def _known(self, camera_id: str) -> str:
         if camera_id not in self.workers:
             known = ", ".join(self.workers)
@@ -136,7 +145,7 @@ class Assembly:
         return Pace(self.schedule.every_s)
 
     def _record(self, measured: Measured, mark_taken: Callable[[], None]) -> None:
-        self.recorder.record(measured.readings, mark_taken, measured.picture)
+        self.recorder.record(measured.readings, mark_taken, measured.picture, measured.waves)
         self._movement.note(measured.readings, datetime.now(UTC))
 
     def _facts(self) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from floodeye.config.model import Config
 from floodeye.errors import FloodeyeError
 from floodeye.link.probe import deliver
 from floodeye.station.assembly import Assembly
+from floodeye.station.cycler import GRACE_S, Cycler
 from floodeye.station.probation import BURSTS, Duty, duties, on_trial
 from floodeye.station.stage import RETRY_S, Stage
-from floodeye.station.worker import GRACE_S, Worker
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,8 @@ class Changeover:
         self._stage, self._build = stage, build
         self._old, self._new = stage.assembly.config, new
         self._final = self._prepare(new)
-        if (self._old.cameras, self._old.gauges) != (new.cameras, new.gauges):
+        old = self._old
+        if (old.cameras, old.gauges, old.rigs) != (new.cameras, new.gauges, new.rigs):
             self._await_baseline()
         self._duties = list(duties(self._old, new, stage.assembly.recorder.latest()))
         self.caveat: str | None = None  # what probation could not show
@@ -107,5 +108,5 @@ class Changeover:
                 return None
         return fault
 
-    def _await_cycle(self, worker: Worker, done: int) -> None:
+    def _await_cycle(self, worker: Cycler, done: int) -> None:
         self._stage.wait_for(lambda: worker.cycles > done, worker.deadline_s + GRACE_S)

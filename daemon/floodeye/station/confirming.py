@@ -14,7 +14,8 @@ class Confirming:
 
     def __init__(self, config: Config) -> None:
         live = {camera.id for camera in config.cameras if not camera.folder}
-        own = {gauge.id: gauge.camera for gauge in config.gauges}
+        live |= {rig.id for rig in config.rigs}
+        own = config.watchers
         cameras = {gauge: {camera} for gauge, camera in own.items()}
         cameras |= {rule.id: {own[one] for one in rule.gauges} for rule in config.combined}
         self._cameras = {gauge: needed for gauge, needed in cameras.items() if needed <= live}

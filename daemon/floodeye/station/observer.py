@@ -11,7 +11,7 @@ from floodeye.config.cameras import Camera
 from floodeye.config.model import Config
 from floodeye.measuring.freezing import FreezeWatch
 from floodeye.measuring.meter import Meter, Observation
-from floodeye.readings import Reading
+from floodeye.readings import Reading, Waves
 from floodeye.station.clock import ClockHealth
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,7 @@ _NEAR = timedelta(seconds=5)
 class Measured:
     readings: list[Reading]
     picture: Callable[[Reading], Frame | None] | None = None  # draws a reading's overlay
+    waves: Waves | None = None  # of the record that a rig's one reading ends
 
 
 class Observer:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from floodeye.errors import FloodeyeError
 from floodeye.station.assembly import Assembly
+from floodeye.station.cycler import Cycler
 from floodeye.station.supervisor import Supervisor
-from floodeye.station.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ _POLL_S, _DRAIN_LOOK_S = 0.05, 0.5
 
 def run_once(assembly: Assembly, supervisor: Supervisor, limit_s: float | None) -> None:
     """Raises `FloodeyeError` if the time ran out, after the station has signed off."""
-    slowest_s = max((worker.deadline_s for worker in assembly.workers.values()), default=0)
+    slowest_s = max((one.deadline_s + one.record_s for one in assembly.workers.values()), default=0)
     limit_s = limit_s or max(USUAL_LIMIT_S, slowest_s + SENDING_S)
     began = time.monotonic()
 
@@ -53,6 +53,8 @@ def _has_measured(assembly: Assembly, spent_s: float, limit_s: float) -> bool:
     if spent_s > max(limit_s - LAST_CALL_S, limit_s / 2):
         assembly.alarms.give_up_checks()
     if _busy(assembly, spent_s, limit_s):
+        if assembly.config.rigs and assembly.config.combined:  # a record may last minutes
+            assembly.recorder.record_overdue()
         return False
     assembly.recorder.record_overdue()  # which may ask for another burst
     return not _busy(assembly, spent_s, limit_s)
@@ -63,7 +65,7 @@ def _busy(assembly: Assembly, spent_s: float, limit_s: float) -> list[str]:
     return [id_ for id_, one in assembly.workers.items() if _is_busy(one, patient)]
 
 
-def _is_busy(worker: Worker, patient: bool) -> bool:
+def _is_busy(worker: Cycler, patient: bool) -> bool:
     return not worker.cycles or worker.is_busy or (patient and worker.awaits_files)
 
 

@@ -33,14 +33,14 @@ class Duty:
 def duties(old: Config, new: Config, latest: Latest) -> Iterator[Duty]:
     """Only what changed is on trial, and only what worked has to go on working."""
     before, after = _views(old), _views(new)
-    lasts = {gauge.id: latest[gauge.id]["last"] for gauge in old.gauges}
-    broken = {g.camera for g in old.gauges if (last := lasts[g.id]) and not last["frames"]}
+    lasts = {gauge: latest[gauge]["last"] for gauge in old.watchers}
+    broken = {old.watchers[gauge] for gauge, last in lasts.items() if last and not last["frames"]}
     read = {gauge for gauge, last in lasts.items() if last and last["quality"] != "blind"}
     # A new name may stand for an old camera or gauge, and then inherits its duty.
     camera_left = bool(before.keys() - after.keys() - broken)
-    gauge_left = bool(read - {gauge.id for gauge in new.gauges})
+    gauge_left = bool(read - new.watchers.keys())
     for camera, view in after.items():
-        ids = (gauge.id for gauge in new.gauges if gauge.camera == camera)
+        ids = (gauge for gauge, watcher in new.watchers.items() if watcher == camera)
         gauges = tuple(id_ for id_ in ids if id_ in read or (gauge_left and id_ not in lasts))
         worked = camera not in broken if camera in before else camera_left
         if view != before.get(camera) and (worked or gauges):
@@ -60,9 +60,10 @@ def on_trial(old: Config, new: Config) -> Config:
 
 
 def _views(config: Config) -> dict[str, object]:
-    """By watched camera, all that decides what it reads."""
+    """By watched camera and by rig, all that decides what it reads."""
     cameras = {camera.id: camera for camera in config.cameras}
-    return {
+    rigs: dict[str, object] = {rig.id: (rig, config.cameras_of(rig)) for rig in config.rigs}
+    return rigs | {
         id_: (cameras[id_], [gauge for gauge in config.gauges if gauge.camera == id_])
         for id_ in dict.fromkeys(gauge.camera for gauge in config.gauges)
     }

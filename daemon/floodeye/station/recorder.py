@@ -8,7 +8,7 @@ from typing import Any
 
 from floodeye.config.model import Config
 from floodeye.link.topics import Topics
-from floodeye.readings import Reading, utc_text
+from floodeye.readings import Reading, Waves, utc_text
 from floodeye.station.alarms import Alarms
 from floodeye.station.announcer import Events
 from floodeye.station.combiner import Combiner
@@ -46,7 +46,7 @@ class Recorder:
     ) -> None:
         self._database = database
         self._topics = Topics(config.station.id)
-        self._gauges = {one.id for one in config.gauges} | {one.id for one in config.combined}
+        self._gauges = config.level_ids
         self._on_commit = on_commit
         self._clock = clock
         self._ask_again = ask_again
@@ -62,13 +62,15 @@ class Recorder:
         readings: Iterable[Reading],
         mark_taken: Callable[[], None],
         picture: Picture | None = None,
+        waves: Waves | None = None,
     ) -> None:
         """Commit one burst: its readings, what they cause, and its source's note of it.
 
         `picture` draws a reading's overlay. It is called after the commit, and only if needed.
+        `waves` are those of the record that the first reading ends.
         """
         measured, note = list(readings), self._database.postpone(mark_taken)
-        written = self._database.atomically(lambda: self._write(measured, note))
+        written = self._database.atomically(lambda: self._write(measured, note, waves))
         if not written.readings:
             return
         self._tell(written)
@@ -92,7 +94,9 @@ class Recorder:
         nothing = {"last": None, "last_good": None}
         return {gauge: stored.get(gauge, nothing) for gauge in sorted(self._gauges)}
 
-    def _write(self, readings: list[Reading], mark_taken: Callable[[], None]) -> _Written:
+    def _write(
+        self, readings: list[Reading], mark_taken: Callable[[], None], waves: Waves | None
+    ) -> _Written:
         numbered = [self._add(reading) for reading in readings]
         numbered += [self._add(one) for one in self._combiner.advance(numbered, self._clock())]
         written = _Written(numbered)
@@ -101,6 +105,8 @@ class Recorder:
             written.events |= events
             if again:
                 written.doubted.add(reading.gauge)
+        if waves:
+            written.events |= self._add_waves(waves, numbered[0])
         mark_taken()
         return written
 
@@ -109,6 +115,11 @@ class Recorder:
         message = self._topics.level(numbered, Facts(self._database).series())
         Outbox(self._database).add(message, Priority.READING)
         return numbered
+
+    def _add_waves(self, waves: Waves, reading: Reading) -> Events:
+        message = self._topics.waves(waves, reading, Facts(self._database).series())
+        Outbox(self._database).add(message, Priority.READING)
+        return self.alarms.advance_waves(waves, reading)
 
     def _tell(self, written: _Written) -> None:
         self._on_commit()

@@ -25,7 +25,7 @@ class Snapshots:
         self._database = database
         self._on_queued = on_queued
         self._topics = Topics(config.station.id)
-        self._cameras = {gauge.id: gauge.camera for gauge in config.gauges}
+        self._cameras = config.watchers
         self._inboxes = {camera.id for camera in config.cameras if camera.folder}
         self._newest: dict[str, View] = {}  # of each inbox, which cannot be asked for a picture
         self._wanted: set[str] = set()

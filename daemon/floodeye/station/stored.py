@@ -25,7 +25,7 @@ def stored_state(config: Config) -> dict[str, Any]:
         ((depth,),) = reader.execute("SELECT count(*) FROM outbox")
     except (StoreError, OSError, ValueError, KeyError) as error:
         return {"fault": str(error)}
-    gauges = [one.id for one in config.gauges] + [one.id for one in config.combined]
+    gauges = config.level_ids
     return {
         "gauges": gauge_summaries({gauge: latest.get(gauge, _NOTHING) for gauge in gauges}),
         "raised": sorted(alarm for alarm, state in states.items() if state.raised),

@@ -17,8 +17,18 @@ _HAZARDS = {
     "rise": "Rapidly rising water",
     "fall": "Rapidly falling water",
     "forecast": "Flood forecast",
+    "waves": "High waves",
 }
-_PARAMETERS = ("station", "alarm", "kind", "gauge", "level_m", "threshold_m", "rate_m_per_h")
+_PARAMETERS = (
+    "station",
+    "alarm",
+    "kind",
+    "gauge",
+    "level_m",
+    "threshold_m",
+    "rate_m_per_h",
+    "significant_height_m",
+)
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _HEADLINE_LETTERS = 160  # as the standard suggests
 

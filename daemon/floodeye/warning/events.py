@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
 
-from floodeye.config.alarms import AlarmRule, Severity, StationKind
+from floodeye.config.alarms import AlarmRule, Severity, StationKind, WaveAlarm
 from floodeye.readings import Reading, utc_text
 
 Transition = Literal["raised", "cleared"]
@@ -26,7 +26,7 @@ class StationRule:
     camera: str | None = None
 
 
-Rule = AlarmRule | StationRule
+Rule = AlarmRule | WaveAlarm | StationRule
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Grounds:
     rate_m_per_h: float | None = None  # negative for a fall
     arrival: Arrival | None = None
     fault: str | None = None
+    significant_height_m: float | None = None
 
 
 @dataclass(frozen=True)
@@ -156,11 +157,14 @@ def _rule_fields(rule: Rule) -> dict[str, Any]:
         "horizon_s": "horizon_s",
         "camera": "camera",
     }
+    if isinstance(rule, WaveAlarm):
+        return {"threshold_m": rule.height_m}
     return {field: getattr(rule, key, None) for field, key in names.items()}
 
 
 def _grounds_fields(grounds: Grounds) -> dict[str, Any]:
     fields: dict[str, Any] = {"rate_m_per_h": grounds.rate_m_per_h}
+    fields["significant_height_m"] = grounds.significant_height_m
     if reading := grounds.reading:
         fields |= {"seq": reading.seq, "reading_time": utc_text(reading.time)}
         fields |= {"range": reading.range, "quality": reading.quality}

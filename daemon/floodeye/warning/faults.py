@@ -39,10 +39,10 @@ def station_rules(config: Config) -> tuple[StationRule, ...]:
     # Longer than an interval, so that one bad burst is never an alarm.
     blind_s, camera_s = (max(each, 1.5 * every_s) for each in (own.blind_s, own.camera_s))
     rules = [rule("disk", own.disk_s), rule("clock", own.clock_s)]
-    for gauge in config.gauges:
-        rules.append(rule("blind", blind_s, gauge.id))
-        rules.append(rule("silent", max(own.silent_s, 3 * every_s, HOLD_S), gauge.id))
-    for camera in dict.fromkeys(gauge.camera for gauge in config.gauges):
+    for gauge in config.watchers:
+        rules.append(rule("blind", blind_s, gauge))
+        rules.append(rule("silent", max(own.silent_s, 3 * every_s, HOLD_S), gauge))
+    for camera in dict.fromkeys(config.watchers.values()):
         rules.append(rule("camera_lost", camera_s, camera=camera))
         rules.append(rule("camera_moved", camera_s, camera=camera))
     return tuple(each for each in rules if each.kind not in own.off)
@@ -96,7 +96,7 @@ def _fault(rule: StationRule, vitals: Vitals, config: Config) -> str | None:
     """Words for the fault; "" if it is absent; None if that cannot be told."""
     if rule.kind in ("disk", "clock"):
         return (vitals.disk_fault if rule.kind == "disk" else vitals.clock_fault) or ""
-    gauges = [one.id for one in config.gauges if one.id == rule.gauge or one.camera == rule.camera]
+    gauges = [one for one, by in config.watchers.items() if one == rule.gauge or by == rule.camera]
     readings = [vitals.latest[gauge] for gauge in gauges if gauge in vitals.latest]
     reasons = list(dict.fromkeys(reason for one in readings for reason in one.reasons))
     if rule.kind in reasons:

@@ -2,7 +2,7 @@
 
 from datetime import UTC
 
-from floodeye.config.alarms import AlarmRule, ForecastAlarm, LevelAlarm
+from floodeye.config.alarms import AlarmRule, ForecastAlarm, LevelAlarm, WaveAlarm
 from floodeye.readings import Reading
 from floodeye.warning.events import AlarmState, Grounds, Rule, StationRule, Update
 
@@ -57,6 +57,8 @@ def _fault(rule: StationRule, state: AlarmState) -> str:
 
 
 def _water(reading: Reading, grounds: Grounds) -> str:
+    if grounds.significant_height_m is not None:
+        return f"has a significant wave height of {grounds.significant_height_m:.2f} m"
     text = _LEVELS[reading.range].format(reading.level_m)
     if (rate := grounds.rate_m_per_h) and abs(rate) >= 0.005:
         least = "" if reading.range == "within" else "at least "
@@ -68,7 +70,9 @@ def _water(reading: Reading, grounds: Grounds) -> str:
     return text
 
 
-def _setting(rule: AlarmRule) -> str:
+def _setting(rule: AlarmRule | WaveAlarm) -> str:
+    if isinstance(rule, WaveAlarm):
+        return f"waves of {rule.height_m:.2f} m or more"
     if isinstance(rule, LevelAlarm):
         return f"{rule.level_m:.3f} m or {rule.kind}"
     if isinstance(rule, ForecastAlarm):

@@ -77,7 +77,8 @@ def _plot(config: Config, path: Path) -> Iterator[Sink]:
     from floodeye.cli.output.hydrograph import Hydrograph, alarm_levels
 
     thresholds = {
-        gauge.id: alarm_levels(config.alarms, gauge.id) for gauge in config.gauges + config.combined
+        gauge.id: alarm_levels(config.level_alarms, gauge.id)
+        for gauge in config.gauges + config.combined
     }
     hydrograph = Hydrograph(config.station.id, config.station.zone, thresholds)
     yield lambda result: hydrograph.add(result.reading)
