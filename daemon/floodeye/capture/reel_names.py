@@ -15,7 +15,7 @@ from floodeye.errors import UsageError
 _WASS = re.compile(r"\d{6}_(\d{7,19})_\d{1,2}")
 _UNIX = re.compile(r"(?<![\d.])(1[2-9]\d{8})(?:[._](\d{1,9})|(\d{3}|\d{6}|\d{9}))(?!\d)")
 _SECONDS = re.compile(r"(?<![\d.])(\d+\.\d+)s?$")
-_FRACTION = re.compile(r"[-_.,](\d{1,3}|\d{6})(?:Z|[-_]?[a-z]\w*)?$", re.I)
+_FRACTION = re.compile(r"[-_T ]\d\d(?:\D?\d\d){2}[-_,](\d{3}|\d{6})(?:[-_]?[a-z]\w*)?$", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Stamps:
 def read_stamps(paths: Sequence[Path]) -> Stamps:
     """A reading counts only if it tells every frame from every other."""
     names = [path.stem for path in paths]
-    for reading in (_wass, _unix, _dated, _dated_with_fraction, _seconds):
+    for reading in (_wass, _unix, _dated_with_fraction, _dated, _seconds):
         if (times := reading(names)) and len(set(times)) == len(names):
             return Stamps(np.array(times), timed=True)
     groups = [re.findall(r"[0-9]{1,15}", name) for name in names]
@@ -69,9 +69,12 @@ def _dated(names: list[str]) -> list[float]:
 
 
 def _dated_with_fraction(names: list[str]) -> list[float]:
+    """As in 20240101_120000_250, which `common_time` reads to the second."""
     found = [match[1] for name in names if (match := _FRACTION.search(name))]
     whole = _dated(names)
-    return _joined(whole, found) if len(found) == len(whole) > 0 else []
+    if len(found) != len(whole) or len(set(found)) < 2 or any(time % 1 for time in whole):
+        return []
+    return _joined(whole, found)
 
 
 def _joined(whole_s: list[float], fractions: list[str]) -> list[float]:

@@ -28,7 +28,7 @@ class VideoIndex:
     seekable: bool
 
     def read(self, indices: Sequence[int]) -> Iterator[Frame | None]:
-        leaps = np.flatnonzero(np.diff(indices) > _WORTH_A_SEEK) + 1 if self.seekable else []
+        leaps = np.flatnonzero((np.diff(indices) > _WORTH_A_SEEK) & self.seekable) + 1
         for run in np.split(np.array(indices, int), leaps):
             if len(run):
                 yield from self._run(run)
@@ -48,8 +48,10 @@ class VideoIndex:
                 tick = int(self.ticks[first - 8])
                 container.seek(tick, stream=picture_stream(container, self.path))
             for count, frame in enumerate(decode_file(container, self.path)):
-                stamped = self.ticks is not None and frame.pts is not None
-                yield (int(np.searchsorted(self.ticks, frame.pts)) if stamped else count), frame  # type: ignore[arg-type]
+                if self.ticks is None or frame.pts is None:
+                    yield count, frame
+                else:
+                    yield int(np.searchsorted(self.ticks, frame.pts)), frame
 
 
 def index_video(path: Path) -> VideoIndex:

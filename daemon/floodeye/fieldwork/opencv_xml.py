@@ -47,7 +47,7 @@ def _parse(path: Path) -> ElementTree.Element:
     if re.search(r"<!\s*(DOCTYPE|ENTITY)", text, re.I):
         raise UsageError(f"{path}: has a DOCTYPE or entities, which are not read; remove them")
     try:
-        return ElementTree.fromstring(text)  # noqa: S314 - entities were refused above
+        return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise UsageError(f"{path}: not valid XML ({error}); is it the right file?") from None
 

@@ -84,4 +84,5 @@ def _grid(low: Floats, high: Floats, cell_m: float) -> Grid:
             f"a grid of {rows:,} x {columns:,} cells is over the limit of {MAX_CELLS:,}; "
             "use larger cells or a shorter reach"
         )
-    return Grid((float(start[0] * cell_m), float(start[1] * cell_m)), cell_m, (rows, columns))
+    x_m, y_m = (start * cell_m).round(9).tolist()
+    return Grid((x_m, y_m), cell_m, (rows, columns))

@@ -73,6 +73,18 @@ def softened(misses_px: Floats) -> Floats:
     return np.asarray(np.sign(misses_px) * np.sqrt(np.log1p((misses_px / _SCALE_PX) ** 2)))
 
 
+def find_essential(rays: Floats, near: float, trials: int = 500) -> tuple[Floats | None, int]:
+    """The essential matrix that most rays lie `near`, and how many do."""
+    one, other = (np.ascontiguousarray(rays[:, camera, :2]) for camera in (0, 1))
+    try:
+        essential, fits = cv2.findEssentialMat(
+            one, other, np.eye(3), cv2.RANSAC, 0.999, near, trials
+        )
+    except cv2.error:  # its solver asserts on identical pictures
+        return None, 0
+    return essential, 0 if fits is None else int(np.count_nonzero(fits))
+
+
 def _cost(relative: Relative, rays: Floats, focal_px: float) -> float:
     misses_px = np.where(relative.fits(rays, focal_px), relative.misses(rays) * focal_px, FIT_PX)
     return float(np.mean(softened(misses_px) ** 2)) + 1e-3
@@ -80,7 +92,7 @@ def _cost(relative: Relative, rays: Floats, focal_px: float) -> float:
 
 def _candidates(rays: Floats, focal_px: float) -> Iterator[Relative]:
     one, other = (np.ascontiguousarray(rays[:, camera, :2]) for camera in (0, 1))
-    essential, _ = cv2.findEssentialMat(one, other, np.eye(3), cv2.RANSAC, 0.999, FIT_PX / focal_px)
+    essential, _ = find_essential(rays, FIT_PX / focal_px)
     if essential is not None:
         *rotations, shift = cv2.decomposeEssentialMat(essential[:3])
         yield from (Relative(r, sign * shift.ravel()) for r in rotations for sign in (1, -1))

@@ -19,6 +19,7 @@ from floodeye.stereo.plane import Plane, fit_plane
 
 Lenses = tuple[Lens, Lens]
 _FEWEST = 40
+_TILT_BASELINES = 200  # water too far off to measure still tells level from the slope of a swell
 _LEAST_FITTING = 0.6
 _LEAST_PARALLAX_PX = 3.0
 _TRIM_FROM_PX = 0.3
@@ -62,7 +63,7 @@ def gather_ties(lenses: Lenses, samples: Sequence[tuple[Frame, Frame]]) -> Ties:
         moves.append(moving(features.picture, [other], pixels[:, 0]))
         sample.append(np.full(len(pixels), index))
     ties = Ties(np.concatenate(rays), np.concatenate(moves), np.concatenate(sample))
-    ties = ties.where(np.isfinite(ties.rays).all(axis=(1, 2)))
+    ties = ties.where(np.asarray(np.isfinite(ties.rays).all(axis=(1, 2))))
     if len(ties.rays) < _FEWEST:
         raise FloodeyeError(f"the two views have only {len(ties.rays)} spots in common; {_ADVICE}")
     return ties
@@ -86,7 +87,7 @@ def place_freely(lenses: Lenses, ties: Ties, baseline_m: float) -> Placed:
     ties = _fitting(relative, ties, lenses[1].focal_px)
     half_m = -relative.rotation.T @ relative.shift * baseline_m / 2
     points = relative.points(ties.rays) * baseline_m - half_m
-    water, moves = _water(points, ties, baseline_m)
+    water, moves = _water(points, ties, _TILT_BASELINES * baseline_m)
     plane = fit_plane(points[water])
     axes, middle = _world_axes(plane, relative), np.array([0, 0, plane.height])
     pair = Pair(
@@ -110,7 +111,7 @@ def place_surveyed(pair: Pair, ties: Ties) -> Placed:
     relative, pose = relative_of(pair), pair.first.pose
     ties = _fitting(relative, ties, pair.second.lens.focal_px)
     points = relative.points(ties.rays) * pair.baseline_m @ pose.rotation
-    water, moves = _water(points, ties, pair.baseline_m)
+    water, moves = _water(points, ties, REACH_BASELINES * pair.baseline_m)
     level_m = float(pose.position[2]) - fit_plane(points[water], np.array([0, 0, 1.0])).height
     levels_m = _by_sample(points[water, 2] + pose.position[2], ties.sample[water])
     return Placed(pair, level_m, levels_m, len(points), _miss_px(pair, ties), moves, trimmed_px)
@@ -143,11 +144,11 @@ def _fitting(relative: Relative, ties: Ties, focal_px: float) -> Ties:
     return ties
 
 
-def _water(points: Floats, ties: Ties, baseline_m: float) -> tuple[Mask, bool]:
+def _water(points: Floats, ties: Ties, reach_m: float) -> tuple[Mask, bool]:
     """The points near enough to measure: those that move, if enough do."""
     moves = bool(ties.moves.sum() >= max(_FEWEST, 0.05 * len(points)))
     chosen, ranges_m = ties.moves | (not moves), np.linalg.norm(points, axis=1)
-    reach_m = max(REACH_BASELINES * baseline_m, np.quantile(ranges_m[chosen], 0.6))
+    reach_m = max(reach_m, np.quantile(ranges_m[chosen], 0.6))
     return chosen & (ranges_m <= reach_m), moves
 
 

@@ -30,8 +30,10 @@ def fit_plane(points: Floats, up: Floats | None = None) -> Plane:
     """
     plane = _consensus(points) if up is None else Plane(up, -float(np.median(points @ up)))
     evenly = _area_weights(points)
-    for _ in range(20):
-        misses = plane.above(points)
+    ranges = np.linalg.norm(points, axis=1)
+    slack = (ranges / np.median(ranges)).clip(1)  # a height's error grows with its range
+    for _ in range(30):
+        misses = plane.above(points) / slack
         spread = 1.4826 * np.median(np.abs(misses)) + 1e-9
         weights = evenly * (1 - (misses / (_TUKEY * spread)) ** 2).clip(0) ** 2
         centre = np.average(points, axis=0, weights=weights)

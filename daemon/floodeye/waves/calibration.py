@@ -105,7 +105,7 @@ def _report(placed: Placed, surveyed: bool) -> Iterator[str]:
     origin = "the calibration files" if surveyed else "the pictures"
     yield f"poses: from {origin}; {placed.ties} tie points miss by a median {placed.miss_px:.2f} px"
     if placed.trimmed_px:
-        yield f"the poses were trimmed to the pictures, which they missed by {placed.trimmed_px:.1f} px"
+        yield f"poses: trimmed to the pictures, which they missed by {placed.trimmed_px:.1f} px"
     right, down, _ = pair.first.pose.to_camera(pair.second.pose.position)
     across, upright = ("right of", "left of")[int(right < 0)], ("below", "above")[int(down < 0)]
     side = across if abs(right) > abs(down) else upright
@@ -114,6 +114,6 @@ def _report(placed: Placed, surveyed: bool) -> Iterator[str]:
     height_m = pair.middle_m[2] - placed.level_m
     yield f"cameras: {height_m:.3f} m above the water, looking {tilt:.1f} degrees down"
     if len(levels_m) > 1:
-        yield f"water: its level varies by {levels_m.std(ddof=1):.3f} m among {len(levels_m)} samples"
+        yield f"water: level varies by {levels_m.std(ddof=1):.3f} m among {len(levels_m)} samples"
     if not placed.on_moving_water:
         yield "little moves in the samples: the largest flat surface was taken for the water"

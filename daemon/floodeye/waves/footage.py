@@ -48,11 +48,18 @@ class Footage:
         return self.first.start
 
     @cached_property
+    def views(self) -> tuple[Reel, Reel]:
+        """Each camera's frames by themselves."""
+        if self.second:
+            return self.first, self.second
+        return _half(self.first, 0), _half(self.first, 1)
+
+    @cached_property
     def schedule(self) -> list[Epoch[int]]:
         """The epochs, with each frame's index in place of the frame."""
         one, other = (
             zip((reel.times - self.first.times[0]).tolist(), range(len(reel.times)), strict=True)
-            for reel in (self.first, self.second or self.first)
+            for reel in self.views
         )
         return list(paired(one, other, self.tolerance_s, self.offset_s))
 
@@ -98,6 +105,13 @@ def halves(frame: Frame) -> tuple[Frame, Frame]:
     return np.ascontiguousarray(frame[:, :width]), np.ascontiguousarray(frame[:, -width:])
 
 
+def _half(reel: Reel, side: int) -> Reel:
+    def read(indices: Sequence[int]) -> Iterator[Frame | None]:
+        return (None if frame is None else halves(frame)[side] for frame in reel.read(indices))
+
+    return replace(reel, read=read)
+
+
 def open_footage(
     left: Path,
     right: Path | None = None,
@@ -105,7 +119,7 @@ def open_footage(
     tolerance_s: float | None = None,
     offset_s: float | None = None,
 ) -> Footage:
-    """Paired by timestamps alone. `sync.synchronised` checks them against the pictures."""
+    """Paired by timestamps alone, which `calibration_footage.prepare` then checks."""
     _check_options(fps, tolerance_s, offset_s)
     if right and left.resolve() == right.resolve():
         raise UsageError(f"{left} is given twice; name side-by-side footage once")
