@@ -16,7 +16,7 @@ demo: $(VENV)/.installed-demo
 	@$(BIN)/floodeye demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 $(PYTEST_ARGS)
+	$(BIN)/pytest -n 4 $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check
