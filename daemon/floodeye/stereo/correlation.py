@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from floodeye.arrays import Floats, Frame
+from floodeye.arrays import Floats, Frame, Mask
 from floodeye.stereo.texture import BLANK
+from floodeye.stereo.threads import in_parallel
 
 _BAND_ROWS = 64  # of pixels: a band's products stay in the processor's cache
 
@@ -26,7 +27,8 @@ class Stage:
 
     def shape(self, size: tuple[int, int]) -> tuple[int, int]:
         """Rows and columns of rays on a lattice of this size."""
-        return tuple((size[i] >> self.level) // self.block_px[i] for i in (1, 0))  # type: ignore[return-value]
+        columns, rows = ((size[i] >> self.level) // self.block_px[i] for i in (0, 1))
+        return rows, columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,10 @@ class Peaks:
     step: Floats
     correlation: Floats
     contrast: Floats
+
+    def sharp(self, min_correlation: float, min_contrast: float) -> Mask:
+        high = self.correlation >= min_correlation
+        return np.asarray(high & (self.contrast >= max(min_contrast, 1e-6)))
 
 
 def correlate(textures: tuple[Frame, Frame], parallax_px: Floats, stage: Stage) -> Floats:
@@ -49,13 +55,16 @@ def correlate(textures: tuple[Frame, Frame], parallax_px: Floats, stage: Stage) 
     half = cv2.resize(parallax_px * (0.5 / stage.step_px), (width, height))
     sums = np.empty((2 * stage.reach + 3, *parallax_px.shape), np.float32)
     x, y = np.meshgrid(*(np.arange(n, dtype=np.float32) for n in (width, _BAND_ROWS)))
-    for top in range(0, height, _BAND_ROWS):
+
+    def sum_band(top: int) -> None:
         band = slice(top, top + _BAND_ROWS)
         rows = len(half[band])
         first = _warped(textures[0][band], x[:rows] + half[band], y[:rows], pad)
         second = _warped(textures[1][band], x[:rows] - half[band], y[:rows], pad)
         out = sums[:, top // stage.block_px[1] : (top + rows) // stage.block_px[1]]
         _sum_products(first, second, stage.reach, out)
+
+    in_parallel(sum_band, range(0, height, _BAND_ROWS))
     for plane in sums:
         cv2.blur(plane, stage.window, dst=plane)
     scores: Floats = sums[:-2]

@@ -11,6 +11,7 @@ from floodeye.arrays import Floats, Frame, Mask
 from floodeye.stereo.growing import Matches, filled
 from floodeye.stereo.lattice import Lattice
 from floodeye.stereo.surface import Grid, Surface
+from floodeye.stereo.threads import in_parallel
 
 _MOST_STRETCH = 3.0  # ground between neighbouring rays, against what flat water would put there
 _HALVINGS = 5
@@ -62,10 +63,12 @@ class Gridder:
         quality = np.where(good, np.minimum(matches.correlation, 1), np.float32("nan"))
         low, high, _, _ = cv2.minMaxLoc(rise, good.view(np.uint8))
         rise = np.clip(rise, low, high)
-        batches = [
-            self._meet(self._feet[:, top : top + _BATCH_ROWS], rise, quality, low, high)
-            for top in range(0, self._feet.shape[1], _BATCH_ROWS)
-        ]
+        batches = in_parallel(
+            lambda top: self._meet(
+                self._feet[:, top : top + _BATCH_ROWS], rise, quality, low, high
+            ),
+            range(0, self._feet.shape[1], _BATCH_ROWS),
+        )
         found = np.concatenate(batches, axis=1).reshape(2, -1)[:, : len(self._cells)]
         return self._spread(found[0], found[1], self._rays_on_grid(rise, good))
 

@@ -49,7 +49,7 @@ def refine(textures: tuple[Frame, Frame], around: Floats, stage: Stage, rules: S
     """Match each ray within the stage's reach of an approximate parallax."""
     found = peaks(correlate(textures, around, stage))
     parallax = around + (found.step - stage.reach) * stage.step_px
-    sharp = (found.correlation >= rules.min_correlation) & (found.contrast >= rules.min_contrast)
+    sharp = found.sharp(rules.min_correlation, rules.min_contrast)
     return Matches(parallax, found.correlation, coherent(parallax, sharp, stage))
 
 

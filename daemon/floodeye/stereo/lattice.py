@@ -81,8 +81,8 @@ def _axes(pair: Pair) -> Floats:
     across = np.cross(first.rotation[2] + second.rotation[2], second.position - first.position)
     if np.linalg.norm(across) <= pair.baseline_m:
         raise UsageError(
-            "The cameras must stand side by side and look the same way, across their base. "
-            "Check their calibration."
+            "the cameras must stand side by side and look the same way, across their base; "
+            "check their calibration"
         )
     along = (second.position - first.position) / pair.baseline_m
     across /= np.linalg.norm(across)

@@ -15,10 +15,12 @@ BLANK = 128
 """The value of no texture."""
 
 LEVELS = 3
-_KNEE = 3.0  # grey levels; above it contrast counts by its logarithm
+_CLIPPED = 250
+_SPAN = (9, 1)  # along the rows alone: only detail along the base says anything about height
+_KNEE = 0.5  # grey levels; above it contrast counts by its logarithm
 _DETAIL = np.arange(256) - BLANK
 # A glint a hundred times brighter than the ripples beside it must not outvote them.
-_COMPRESS = np.round(BLANK + 28 * np.arcsinh(_DETAIL / _KNEE)).astype(np.uint8)
+_COMPRESS = np.round(BLANK + 19 * np.arcsinh(_DETAIL / _KNEE)).astype(np.uint8)
 
 
 class Texturer:
@@ -40,8 +42,8 @@ class Texturer:
         """Finest first, each half the size of the last."""
         if frame.shape[1::-1] != tuple(self._size):
             raise UsageError(
-                f"A frame is {frame.shape[1]} x {frame.shape[0]} px, but its lens was calibrated "
-                f"at {self._size[0]} x {self._size[1]}. Record and calibrate at the same size."
+                f"a frame is {frame.shape[1]} x {frame.shape[0]} px, but its lens was calibrated "
+                f"at {self._size[0]} x {self._size[1]}; record and calibrate at the same size"
             )
         grey = cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) if frame.ndim == 3 else frame
         image = cv2.remap(grey, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
@@ -52,5 +54,8 @@ class Texturer:
 
 
 def _detail(image: Frame, mask: Frame) -> Frame:
-    detail = cv2.addWeighted(image, 1, cv2.blur(image, (9, 5)), -1, BLANK)
-    return cv2.copyTo(cv2.LUT(detail, _COMPRESS), mask, np.full_like(image, BLANK))
+    """Blank around clipped pixels: a glint lies elsewhere for each camera."""
+    detail = cv2.addWeighted(image, 1, cv2.blur(image, _SPAN), -1, BLANK)
+    clipped = cv2.threshold(image, _CLIPPED - 1, 255, cv2.THRESH_BINARY)[1]
+    kept = cv2.subtract(mask, cv2.dilate(clipped, np.ones(_SPAN[::-1], np.uint8)))
+    return cv2.copyTo(cv2.LUT(detail, _COMPRESS), kept, np.full_like(image, BLANK))
