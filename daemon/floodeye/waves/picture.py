@@ -16,7 +16,7 @@ from floodeye.waves.relief import PALETTE, Scale, drape, relief
 
 _MOST_NODES = 200_000
 _BLOCK_PX = (2000, 760)
-_TURN, _TILT = np.radians(25), np.radians(24)
+_TURN, _TILT = np.radians(20), np.radians(28)
 
 
 def write_picture(path: Path, grid: Grid, elevation_m: Floats, photo: Photo, title: str) -> None:
@@ -59,7 +59,8 @@ def _on_photo(points: Floats, colours: Frame, photo: Photo) -> Frame:
     pixels = photo.view.project(points.reshape(-1, 3)).reshape(*points.shape[:2], 2)
     painted = grey.copy()
     drape(painted, pixels, photo.view.pose.to_camera(points)[..., 2], colours)
-    return cv2.addWeighted(painted, 0.6, grey, 0.4, 0)
+    tint = painted.astype(float) - cv2.cvtColor(painted, cv2.COLOR_RGB2GRAY)[..., None]
+    return np.asarray(np.clip(0.75 * grey + 0.25 * painted + 0.7 * tint, 0, 255), np.uint8)
 
 
 def _block(points: Floats, colours: Frame, photo: Photo, scale: Scale) -> tuple[Frame, int]:
@@ -72,7 +73,7 @@ def _block(points: Floats, colours: Frame, photo: Photo, scale: Scale) -> tuple[
     bearing = np.arctan2(*known.mean(axis=0)) + _TURN
     right = ground @ [np.cos(bearing), -np.sin(bearing)]
     ahead = ground @ [np.sin(bearing), np.cos(bearing)]
-    stretch = int(np.clip(0.09 * np.ptp(known, axis=0).max() / scale.range_m, 1, 10))
+    stretch = int(np.clip(0.1 * np.ptp(known, axis=0).max() / scale.range_m, 1, 10))
     rise = np.clip((points[..., 2] - scale.low_m) / scale.range_m, -0.5, 1.5) * scale.range_m
     flat = np.dstack([right, -ahead * np.sin(_TILT) - stretch * rise * np.cos(_TILT)])
     flat -= np.nanmin(np.where(np.isnan(rise)[..., None], np.nan, flat), axis=(0, 1))
