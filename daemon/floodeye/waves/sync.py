@@ -57,7 +57,7 @@ def _by_timestamps(footage: Footage) -> Footage:
     )
 
 
-def _lag(footage: Footage, lenses: Lenses) -> int | None:
+def _lag(footage: Footage, lenses: Lenses, retries: int = 2) -> int | None:
     """Whole frames to add to the second camera's times; None in a still scene."""
     probes, far = _near(footage, lenses), 0
     if not probes:
@@ -72,6 +72,9 @@ def _lag(footage: Footage, lenses: Lenses) -> int | None:
             "their offset changes during the recording: a clock drifts, or frames were lost and "
             "the rest renumbered; measure it in shorter parts"
         )
+    at_an_end = any(all(lag + step not in each.scores for each in probes) for step in (-1, 1))
+    if lag and at_an_end and retries:  # the true partners may lie beyond the recording's end
+        lag += _lag(_shifted(footage, far + lag), lenses, retries - 1) or 0
     return far + lag
 
 
