@@ -10,7 +10,7 @@ from floodeye.waves.worker_wire import Report
 
 _FIXES = {
     "camera_lost": "Check the camera's power and cable, then its `source`, user name and password.",
-    "out_of_sync": "Trigger the cameras together, or use one side-by-side stream.",
+    "out_of_sync": "Trigger the cameras together, set `offset_s`, or use one side-by-side stream.",
     "camera_moved": "Fasten both cameras, and calibrate the rig again.",
     "poor_coverage": "Wipe both lenses. Check the order of `calibrations`, and `usual_level_m`.",
     "few_epochs": "The board is too slow for this grid: raise `cell_m`, or lower `reach_m`.",

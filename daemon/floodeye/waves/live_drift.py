@@ -1,4 +1,4 @@
-"""Whether a rig's cameras have moved against each other, and what a pixel of that would cost."""
+"""What the pictures say of a rig: whether its cameras have moved, or are out of step."""
 
 import cv2
 import numpy as np
@@ -9,6 +9,10 @@ from floodeye.stereo.pair import Pair
 _LATTICE_PX = 8
 _FEWEST_TRACKS = 15  # in each half of the picture
 _ROUND_TRIP_PX = 0.5
+_STILL_PX, _HOPELESS_PX = 0.1, 1.5
+_CLEARLY = 0.75
+
+Frames = tuple[Frame, Frame]
 
 
 def drift_px(pair: Pair, first: Frame, second: Frame, height_m: float) -> float | None:
@@ -17,15 +21,39 @@ def drift_px(pair: Pair, first: Frame, second: Frame, height_m: float) -> float 
     The miss does not depend on a feature's height, so a flood cannot cause it. `height_m` only
     brings the two views close enough to track.
     """
+    halves = _halves_px(pair, first, second, height_m)
+    return max((abs(float(np.median(half))) for half in halves), default=None)
+
+
+def is_out_of_step(pair: Pair, earlier: Frames, later: Frames, height_m: float) -> bool:
+    """Whether two successive pairs fit clearly better crosswise, whatever their timestamps say.
+
+    Water that moved between two exposures scatters about the epipolar lines.
+    """
+    straight = min(_scatter_px(pair, *frames, height_m) for frames in (earlier, later))
+    if straight < _STILL_PX:
+        return False
+    if _HOPELESS_PX < straight < np.inf:  # so far apart that one frame nearer hardly helps
+        return True
+    crossed = ((earlier[0], later[1]), (later[0], earlier[1]))
+    return any(_scatter_px(pair, *frames, height_m) < _CLEARLY * straight for frames in crossed)
+
+
+def _scatter_px(pair: Pair, first: Frame, second: Frame, height_m: float) -> float:
+    halves = _halves_px(pair, first, second, height_m)
+    off = [np.abs(half - np.median(half)) for half in halves]
+    return float(np.percentile(np.concatenate(off), 75)) if off else np.inf
+
+
+def _halves_px(pair: Pair, first: Frame, second: Frame, height_m: float) -> list[Floats]:
+    """The misses in the left and the right half of the view; none if either has too few."""
     start, end = _tracks(_flattened(first), _flattened(_laid_over(pair, second, height_m)))
     if len(start) < 2 * _FEWEST_TRACKS:
-        return None
+        return []
     misses = _misses_px(pair, start, _in_second(pair, end, height_m))
     left = start[:, 0] < np.median(start[:, 0])
     halves = [misses[half & np.isfinite(misses)] for half in (left, ~left)]
-    if min(map(len, halves)) < _FEWEST_TRACKS:
-        return None
-    return max(abs(float(np.median(half))) for half in halves)
+    return halves if min(map(len, halves)) >= _FEWEST_TRACKS else []
 
 
 def metres_per_px(pair: Pair, point_m: Floats) -> float:
@@ -65,7 +93,7 @@ def _tracks(first: Frame, second: Frame) -> tuple[Floats, Floats]:
         return np.empty((0, 2)), np.empty((0, 2))
     end, there, _ = cv2.calcOpticalFlowPyrLK(first, second, start, start.copy())
     back, home, _ = cv2.calcOpticalFlowPyrLK(second, first, end, end.copy())
-    kept = (there & home).astype(bool) & (np.linalg.norm(back - start, axis=-1) < _ROUND_TRIP_PX)
+    kept = (there * home > 0) & (np.linalg.norm(back - start, axis=-1) < _ROUND_TRIP_PX)
     return start[kept].astype(float), end[kept].astype(float)
 
 

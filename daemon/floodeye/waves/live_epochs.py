@@ -73,6 +73,7 @@ class LiveEpochs:
         self._frames = [Newest[tuple[float, Frame]](_FRAMES_KEPT) for _ in cameras]
         self._epochs = Newest[Epoch[Frame]](_EPOCHS_KEPT)
         self._counts, self._pairs = [0] * len(cameras), 0
+        self.successive: tuple[Epoch[Frame], ...] = ()  # two cameras' newest two pairs, unthinned
         for index in range(len(cameras)):
             _spawn(partial(self._capture, index))
         _spawn(self._pair)
@@ -110,6 +111,8 @@ class LiveEpochs:
         try:
             for epoch in self._every_epoch():
                 self._pairs += 1
+                if len(self._cameras) > 1:
+                    self.successive = (*self.successive[-1:], epoch)
                 if len(self._cameras) == 1 or epoch.time_s >= due_s - step_s / 8:
                     self._epochs.put(epoch)
                     due_s = (due_s if epoch.time_s - due_s < step_s else epoch.time_s) + step_s

@@ -56,7 +56,12 @@ class LiveRecord:
             within = f"{1000 * self._rig.tolerance_s:g} ms"
             return _blind("out_of_sync", f"only {share:.0%} of the frames pair within {within}", 1)
         assert self._watch is not None
-        return self._watch.report()
+        report = self._watch.report()
+        if report.quality != "blind" and self._watch.is_out_of_step(self._epochs.successive):
+            return _blind(
+                "out_of_sync", "by the pictures, one camera lags the other; set offset_s", 1
+            )
+        return report
 
     def _is_full(self, times_s: list[float], spent_s: float) -> bool:
         """A slow matcher gets longer, so that it can still give a good level."""

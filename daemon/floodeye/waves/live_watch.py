@@ -8,7 +8,7 @@ from floodeye.arrays import Floats, Frame
 from floodeye.errors import CaptureError
 from floodeye.stereo.matcher import Exclusion, Matcher
 from floodeye.stereo.surface import Surface
-from floodeye.waves.live_drift import drift_px
+from floodeye.waves.live_drift import drift_px, is_out_of_step
 from floodeye.waves.live_level import LevelWindow, Verdict, is_usable
 from floodeye.waves.live_picture import evidence_picture, matched_pixels
 from floodeye.waves.live_site import Site, site_of
@@ -62,6 +62,12 @@ class Watch:
         )
         self._window, self._count = LevelWindow(self.site.grid), 0
         return report
+
+    def is_out_of_step(self, successive: tuple[Epoch[Frame], ...]) -> bool:
+        frames = [(one.first, one.second) for one in successive if _sizes(one) == self._shapes]
+        return len(frames) == 2 and is_out_of_step(
+            self.site.pair, frames[0], frames[1], self._height_m
+        )
 
     def _explained(self, verdict: Verdict, pixels: Floats) -> Verdict:
         first, last = self._first, self._last

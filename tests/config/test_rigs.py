@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import pytest
+
+from floodeye.config.parse import parse_config
+from floodeye.errors import ConfigError
+from floodeye.link.homeassistant import discovery
+from floodeye.remote.overlay_policy import problems
+from floodeye.warning.faults import station_rules
+
+RIG = {"id": "sea", "cameras": ["twin"], "calibrations": ["a.json", "b.json"]}
+ALARM = {"id": "rough", "gauge": "sea", "kind": "waves", "height_m": 1, "severity": "watch"}
+CAMERA = {"id": "twin", "source": "rtsp://camera.example/1"}
+MARKS = {"kind": "marks", "marks": [[0, 0, 1], [0, 9, 0]]}
+GAUGE = {"id": "wall", "camera": "twin", "region": [[0, 0], [0, 9], [9, 9]], "surface": MARKS}
+
+
+def parse(**changes):
+    data = {"station": {"id": "pier"}, "cameras": [CAMERA], "rigs": [RIG], "alarms": [ALARM]}
+    return parse_config(data | changes, Path("/site"))
+
+
+def test_a_rig_alone_is_a_station_with_its_own_alarms_and_entities():
+    config = parse(homeassistant={})
+    ids = {rule.id for rule in station_rules(config)}
+    assert {"_blind.sea", "_silent.sea", "_camera_lost.sea", "_camera_moved.sea"} <= ids
+    (message,) = discovery(config)
+    assert b"floodeye/pier/level/sea" in message.payload
+    assert b"floodeye/pier/waves/sea" in message.payload
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"rigs": [RIG | {"cameras": ["twim"]}]}, 'did you mean "twin"'),
+        ({"rigs": [RIG | {"cameras": ["twin", "twin"]}]}, "list it once"),
+        ({"rigs": [RIG | {"id": "twin"}]}, "a camera has this id too"),
+        ({"cameras": [CAMERA | {"source": "inbox"}]}, "is not live"),
+        ({"gauges": [GAUGE]}, r"cameras\[twin\].reference: missing"),
+        ({"gauges": [GAUGE], "alarms": [ALARM | {"gauge": "wall"}]}, "only a rig measures waves"),
+        ({"alarms": [ALARM | {"hysteresis_m": 1}]}, "would never clear"),
+        (
+            {"gauges": [GAUGE], "cameras": [CAMERA | {"source": ["grab"], "reference": "a.png"}]},
+            "one user at a time",
+        ),
+    ],
+)
+def test_a_rig_that_could_not_work_is_refused(changes, expected):
+    with pytest.raises(ConfigError, match=expected):
+        parse(**changes)
+
+
+def test_a_rig_can_be_tuned_remotely_but_not_given_another_datum():
+    tuning = {"id": "sea", "record_s": 600, "exclusions": [[[0, 0], [0, 9], [9, 9]]]}
+    assert problems({"rigs": [tuning], "alarms": [ALARM]}) == []
+    assert problems({"rigs": [RIG]}) == [
+        f"rigs[sea].{key}: cannot be set remotely" for key in ("cameras", "calibrations")
+    ]

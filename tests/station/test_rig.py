@@ -1,0 +1,92 @@
+import json
+import os
+import shutil
+import signal
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from floodeye.config.load import load_config
+from floodeye.exchange.incoming import read_message
+from floodeye.waves import worker_process
+from floodeye.waves.live import LiveRig
+from tests.brokers import Broker
+from tests.rigs import SeaCameras
+from tests.seas import small_sea
+from tests.stations import Station, backdate, write_rendered_site
+from tests.waiting import wait_until
+
+ALARM = '[[alarms]]\nid = "{0}"\ngauge = "{0}"\nkind = "above"\nlevel_m = {1}\nseverity = "watch"\n'
+
+
+@pytest.fixture
+def cameras():
+    with closing(SeaCameras(small_sea())) as cameras:
+        yield cameras
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    broker = Broker(tmp_path / "broker").start()
+    yield broker
+    broker.stop()
+
+
+def rig_process_of(station):
+    for listing in Path(f"/proc/{station.process.pid}/task").glob("*/children"):
+        for pid in listing.read_text().split():
+            if b"waves.worker" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                return int(pid)
+    return None
+
+
+def test_a_rig_warns_early_in_a_long_record_and_once_frozen_delays_no_gauge(
+    tmp_path, cameras, mosquitto
+):
+    cameras.level_m = 1.0
+    rig = cameras.write_station(tmp_path, mosquitto.url, rig="record_s = 3600").read_text()
+    path = write_rendered_site(tmp_path, mosquitto.url, "every_s = 1", rig[rig.index("[[rigs]]") :])
+    config = load_config(path)
+    alarms = ALARM.format("sea", 0.7) + ALARM.format(gauge := config.gauges[0].id, -100)
+    path.write_text(path.read_text().replace("sim:flash", "inbox") + alarms)
+    (tmp_path / "inbox").mkdir()
+    heard, station = mosquitto.subscribe(), Station(path, tmp_path / "log")
+    try:
+        heard.wait_for("floodeye/demo/snapshot/sea")
+        assert heard.payloads("floodeye/demo/alarm/sea")[0]["level_m"] == pytest.approx(1, abs=0.1)
+        pid = rig_process_of(station)
+        assert os.getpriority(os.PRIO_PROCESS, pid) == 19
+        os.kill(pid, signal.SIGSTOP)
+        backdate(shutil.copy(config.cameras[0].reference, tmp_path / "inbox"))
+        heard.wait_for(f"floodeye/demo/alarm/{gauge}")
+        assert rig_process_of(station) == pid
+        assert not heard.payloads("floodeye/demo/waves/sea")
+    finally:
+        assert station.stop() == 0
+    wait_until(lambda: has_ended(pid), "the rig's process to end")
+
+
+def has_ended(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].startswith("Z")
+    except OSError:
+        return True
+
+
+def test_once_sends_a_records_waves_with_its_last_level(tmp_path, cameras, mosquitto):
+    path = cameras.write_station(tmp_path, mosquitto.url, rig="record_s = 1")
+    heard, station = mosquitto.subscribe(), Station(path, tmp_path / "log", "--once")
+    assert station.process.wait(120) == 0, station.log
+    heard.wait_for(topic := "floodeye/pier/waves/sea")
+    waves = read_message(topic, json.dumps(heard.payloads(topic)[-1]).encode())
+    assert waves.seq == heard.payloads("floodeye/pier/level/sea")[-1]["seq"]
+    assert waves.mean_level_m == pytest.approx(0, abs=0.1)
+    assert waves.significant_height_m is None
+
+
+def test_a_process_that_gives_nothing_in_time_is_a_blind_reading(tmp_path, cameras, monkeypatch):
+    config = load_config(cameras.write_station(tmp_path, "mqtt://127.0.0.1:1"))
+    monkeypatch.setattr(worker_process, "patience_s", lambda _job: 0.01)
+    (report,) = LiveRig(config, config.rigs[0]).record()
+    assert (report.quality, report.reasons) == ("blind", ("stereo_stalled",))
