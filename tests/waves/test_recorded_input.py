@@ -21,7 +21,7 @@ from floodeye.waves.sync import SyncError, synchronised
 from tests.needs import real_data
 from tests.seas import small_sea, true_pair, write_calibrations
 
-SEA = small_sea()
+SEA = small_sea(size=(240, 180))
 TRUE = true_pair(SEA)
 LENSES = TRUE.first.lens, TRUE.second.lens
 
