@@ -12,16 +12,18 @@ from typer.testing import CliRunner
 from floodeye.cli import stereo_report, stereo_run
 from floodeye.cli.main import app
 from floodeye.errors import UsageError
-from tests.seas import SMALL_GRID, small_sea, true_heights, write_calibrations
+from floodeye.waves.calibration import Oriented
+from floodeye.waves.footage import open_footage
+from floodeye.waves.measuring import Recording
+from tests.seas import SMALL_GRID, small_sea, true_heights, true_pair
 
 EPOCHS, LEVEL_M = 4, 0.4
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    """Frame folders at 8 Hz, with surveyed poses."""
+    """Frame folders at 8 Hz."""
     folder, sea = tmp_path_factory.mktemp("site"), small_sea()
-    write_calibrations(sea, folder)
     for number in range(EPOCHS):
         for name, frame in zip(("left", "right"), sea.frames(number / 8, LEVEL_M), strict=True):
             (folder / name).mkdir(exist_ok=True)
@@ -35,11 +37,16 @@ def arguments(site, out, *more):
 
 
 def test_rendered_waves_are_measured_and_kept_up_to_a_ctrl_c(site, tmp_path, monkeypatch):
+    # Orientation has its own tests, and would take most of this one's time.
+    footage = open_footage(site / "left", site / "right", fps=8)
+    recording = Recording(footage, Oriented(true_pair(small_sea()), LEVEL_M, surveyed=True))
+
     def print_and_interrupt(epoch, timeline):
         stereo_report.print_json(epoch, timeline)
         if epoch.number == 2:
             signal.raise_signal(signal.SIGINT)
 
+    monkeypatch.setattr(stereo_run, "_recording", lambda *_: recording)
     monkeypatch.setattr(stereo_run, "print_json", print_and_interrupt)
     options = "--json --fps 8 --area=-2,7,2,11.9 --cell 0.1 --exclude-ground 1,6,3,13"
     again = f"{site / 'left'},{site / 'right'},{site}"

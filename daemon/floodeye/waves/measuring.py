@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
@@ -24,6 +25,7 @@ from floodeye.waves.pairing import TOLERANCE_S, Epoch, paired
 from floodeye.waves.results import Measured
 
 log = logging.getLogger(__name__)
+_OUTLOOK_BASELINES, _OUTLOOK_HEIGHTS = 60, 15
 T = TypeVar("T")
 Corners = tuple[tuple[float, float], tuple[float, float]]
 
@@ -43,6 +45,8 @@ def shared_grid(
     """Over `area`, or else over all that the pairs see."""
     rigs = [recording.oriented for recording in recordings]
     grids = [default_grid(rig.pair, rig.level_m, reach_m, None if area else cell_m) for rig in rigs]
+    if reach_m is None and area is None:
+        grids += [grid for rig in rigs for grid in _outlook(rig)]
     ends = np.array([(grid.x_m[end], grid.y_m[end]) for grid in grids for end in (0, -1)])
     (x0, y0), (x1, y1) = area or (ends.min(axis=0), ends.max(axis=0))
     cell_m = cell_m or grids[0].cell_m
@@ -53,6 +57,14 @@ def shared_grid(
             "give a larger --cell or a smaller --area"
         )
     return Grid((float(x0), float(y0)), cell_m, (rows, columns))
+
+
+def _outlook(rig: Oriented) -> Iterator[Grid]:
+    """A study of waves wants whole crests, and so looks further out than a gauge does."""
+    height_m = float(rig.pair.middle_m[2]) - rig.level_m
+    reach_m = min(_OUTLOOK_BASELINES * rig.pair.baseline_m, _OUTLOOK_HEIGHTS * height_m)
+    with suppress(UsageError):  # a long lens sees no water so near, and keeps its usual grid
+        yield default_grid(rig.pair, rig.level_m, reach_m)
 
 
 def check_mergeable(recordings: Sequence[Recording]) -> None:
