@@ -9,12 +9,13 @@ from raw colour frames to the grid. SGBM's is its disparity alone, from frames a
 import os
 import time
 
+import cv2
 import numpy as np
 from stereo_real import Sgbm, surf
 
 from floodeye.stereo.matcher import Matcher
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def timed(work, *arguments):
@@ -24,8 +25,7 @@ def timed(work, *arguments):
     return 1000 * (time.perf_counter() - wall), 1000 * (time.process_time() - cpu)
 
 
-def main():
-    epochs, pair, level, grid = surf()
+def compare(epochs, pair, level, grid):
     matcher, sgbm = Matcher(pair, grid, level), Sgbm(pair)
     first, surface = timed(matcher.match, *epochs[0]), matcher.match(*epochs[0])
     ours, theirs = [], []
@@ -43,4 +43,8 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    scene = surf()
+    for threads in (2, 1):
+        print(f"threads: {threads}")
+        cv2.setNumThreads(threads)
+        compare(*scene)

@@ -1,5 +1,7 @@
 """The last stage: the finest match of each ray, checked against its neighbours."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
@@ -10,11 +12,12 @@ from floodeye.stereo.settings import Settings
 
 # Shares of the thresholds. The search is short here, and chance matches weaken as a window grows.
 _OWN_SHARE = 0.8
-_WIDE_SHARE = 0.4
+_WIDE_SHARE = 0.35
 _WIDE_WINDOW = (7, 3)  # in pairs of rays
-_WIDE_RELIEF_PX = 3.5  # more than this under a wide window is an edge, which it would smear
+_WIDE_RELIEF_PX = 5.0  # more than this under a wide window is an edge, which it would smear
+_ISLAND = 16  # own windows, or about two wide ones: a smaller patch may be chance
 _NEIGHBOURS = (9, 3)
-_LEAST_SUPPORT = 0.7
+_LEAST_SUPPORT = 0.65
 _MOST_SCATTER_PX = 0.55
 
 
@@ -26,7 +29,8 @@ def finish(textures: tuple[Frame, Frame], around: Floats, stage: Stage, rules: S
     fair = wide.sharp(rules.min_correlation * _WIDE_SHARE, rules.min_contrast / 2) & _smooth(around)
     parallax = around + (np.where(sure, own.step, wide.step) - stage.reach) * stage.step_px
     correlation = np.where(sure, own.correlation, wide.correlation)
-    return _agreed(Matches(parallax, correlation, coherent(parallax, sure | fair, stage)))
+    found = _agreed(Matches(parallax, correlation, coherent(parallax, sure | fair, stage)))
+    return replace(found, accepted=coherent(found.parallax_px, found.accepted, stage, _ISLAND))
 
 
 def _widened(scores: Floats) -> Peaks:

@@ -63,12 +63,8 @@ class Gridder:
         quality = np.where(good, np.minimum(matches.correlation, 1), np.float32("nan"))
         low, high, _, _ = cv2.minMaxLoc(rise, good.view(np.uint8))
         rise = np.clip(rise, low, high)
-        batches = in_parallel(
-            lambda top: self._meet(
-                self._feet[:, top : top + _BATCH_ROWS], rise, quality, low, high
-            ),
-            range(0, self._feet.shape[1], _BATCH_ROWS),
-        )
+        feet = np.array_split(self._feet, -(-self._feet.shape[1] // _BATCH_ROWS), axis=1)
+        batches = in_parallel(lambda some: self._meet(some, rise, quality, low, high), feet)
         found = np.concatenate(batches, axis=1).reshape(2, -1)[:, : len(self._cells)]
         return self._spread(found[0], found[1], self._rays_on_grid(rise, good))
 

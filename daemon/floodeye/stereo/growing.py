@@ -53,11 +53,13 @@ def refine(textures: tuple[Frame, Frame], around: Floats, stage: Stage, rules: S
     return Matches(parallax, found.correlation, coherent(parallax, sharp, stage))
 
 
-def coherent(parallax_px: Floats, accepted: Mask, stage: Stage) -> Mask:
+def coherent(
+    parallax_px: Floats, accepted: Mask, stage: Stage, windows: int = _SMALLEST_PATCH
+) -> Mask:
     """Without the small patches that do not continue their surroundings."""
     eighths = np.clip(parallax_px * (8 / stage.step_px), -16000, 16000).astype(np.int16)
     marked = (eighths + np.int16(16001)) * accepted
-    cv2.filterSpeckles(marked, 0, _SMALLEST_PATCH * stage.window[0] * stage.window[1], 8)
+    cv2.filterSpeckles(marked, 0, windows * stage.window[0] * stage.window[1], 8)
     return np.asarray(marked != 0)
 
 

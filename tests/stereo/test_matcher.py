@@ -1,0 +1,128 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from floodeye.errors import UsageError
+from floodeye.geometry.pose import Pose, Viewpoint
+from floodeye.stereo.aim import FINE, Aim
+from floodeye.stereo.gridding import cell_centres
+from floodeye.stereo.growing import Matches
+from floodeye.stereo.matcher import Exclusion, Matcher, Settings
+from floodeye.stereo.merging import merge
+from floodeye.stereo.pair import Pair
+from floodeye.stereo.surface import Grid, Surface
+from tests.seas import SMALL_GRID, small_sea, true_heights, true_pair
+
+SEA = small_sea()
+PAIR = true_pair(SEA)
+frames = cache(SEA.frames)
+
+
+def matcher(**options):
+    return Matcher(PAIR, SMALL_GRID, 0.0, **options)
+
+
+def assert_true(surface, time_s=0.0, level_m=0.0):
+    errors_m = surface.elevation_m - true_heights(SEA, SMALL_GRID, time_s, level_m)
+    assert surface.coverage > 0.7
+    assert np.sqrt(np.nanmean(errors_m**2)) < 0.05  # under half a pixel of disparity
+    assert abs(np.nanmean(errors_m)) < 0.015
+
+
+def test_waves_are_tracked_from_one_seeding():
+    tracker = matcher()
+    for time_s in (0.0, 0.125, 0.25):
+        assert_true(tracker.match(*frames(time_s)), time_s)
+    assert tracker.seedings == 1
+
+
+def test_either_camera_may_be_on_the_left():
+    assert_true(Matcher(Pair(PAIR.second, PAIR.first), SMALL_GRID, 0.0).match(*frames(0.0)[::-1]))
+
+
+@pytest.mark.parametrize("guess_m", [-3.0, 1.5])
+def test_water_metres_from_the_guess_is_found(guess_m):
+    assert_true(Matcher(PAIR, SMALL_GRID, guess_m).match(*frames(0.0)))
+
+
+def test_a_jump_in_level_is_seeded_afresh():
+    tracker = matcher()
+    tracker.match(*frames(0.0))
+    assert_true(tracker.match(*frames(0.0, 1.2)), level_m=1.2)
+
+
+def test_returning_to_a_frame_gives_its_heights_again():
+    tracker = matcher()
+    levels_m = [np.nanmean(tracker.match(*frames(n % 2 / 8)).elevation_m) for n in range(21)]
+    assert levels_m[20] == pytest.approx(levels_m[2], abs=0.002)
+
+
+@pytest.mark.parametrize("kind", ["black", "white", "noise", "other waves"])
+def test_frames_with_nothing_in_common_give_no_heights_and_do_no_harm(kind):
+    noise = np.random.default_rng(0).integers(0, 255, (2, 240, 320), np.uint8)
+    bad = {"black": noise * 0, "white": noise | 255, "noise": noise}
+    tracker = matcher()
+    tracker.match(*frames(0.0))
+    assert tracker.match(*bad.get(kind, (frames(0.0)[0], frames(7.0)[1]))).points == 0
+    assert_true(tracker.match(*frames(0.0)))
+
+
+def test_a_flat_peak_is_rejected():
+    assert matcher(settings=Settings(min_contrast=2.0)).match(*frames(0.0)).points == 0
+
+
+def test_a_national_grid_loses_no_precision():
+    shift = np.array([512_345.0, 5_712_345.0, 1800.0])
+    views = (
+        Viewpoint(view.lens, Pose(view.pose.rotation, view.pose.position + shift))
+        for view in (PAIR.first, PAIR.second)
+    )
+    grid = replace(SMALL_GRID, origin_m=tuple(SMALL_GRID.origin_m + shift[:2]))
+    far, near = Matcher(Pair(*views), grid, 1800.0), matcher()
+    gaps_m = far.match(*frames(0.0)).elevation_m - near.match(*frames(0.0)).elevation_m
+    assert np.nanmax(np.abs(gaps_m - 1800)) < 1e-3
+
+
+@pytest.mark.parametrize("on_ground", [True, False])
+def test_an_exclusion_stays_empty(on_ground):
+    square = np.array([(-1, 8, 0), (1, 8, 0), (1, 10, 0), (-1, 10, 0)], float)
+    corners = square[:, :2] if on_ground else PAIR.first.project(square)
+    exclusion = Exclusion(tuple(map(tuple, corners)), on_ground)
+    surface = matcher(exclusions=[exclusion]).match(*frames(0.0))
+    assert np.isnan(surface.elevation_m[14:27, 13:28]).all()
+    assert not surface.visible[14:27, 13:28].any()
+    assert surface.points > 500
+
+
+def test_no_height_is_invented_behind_a_crest():
+    aim = Aim(PAIR, SMALL_GRID, 0.0, ())
+    shape = FINE.shape(aim.lattice.size)
+    crest = (aim.lattice.flat_points(shape)[:, 1] < 10).reshape(shape)
+    parallax = crest * aim.lattice.flat_disparity_px(shape) * np.float32(0.8 / 4.2)
+    surface = aim.surface(Matches(parallax, np.ones_like(parallax), np.ones(shape, bool)))
+    y_m = cell_centres(SMALL_GRID, 0)[:, 1].reshape(SMALL_GRID.shape)[:, 20]
+    heights_m = surface.elevation_m[:, 20]
+    assert heights_m[(y_m > 7.2) & (y_m < 7.8)] == pytest.approx(0.8, abs=0.01)
+    assert np.isnan(heights_m[(y_m > 8.5) & (y_m < 9.9)]).all()
+    assert heights_m[y_m > 10.8] == pytest.approx(0, abs=0.01)
+
+
+def test_a_frame_of_another_size_and_a_grid_out_of_view_are_refused():
+    with pytest.raises(UsageError, match="calibrated at 320 x 240"):
+        matcher().match(frames(0.0)[0][:100], frames(0.0)[1])
+    with pytest.raises(UsageError, match="no view of the grid"):
+        Matcher(PAIR, replace(SMALL_GRID, origin_m=(0, -50)), 0.0)
+
+
+def test_merging_joins_pairs_and_empties_cells_where_they_disagree():
+    def surface(heights_m, correlation):
+        heights_m = np.array([heights_m])
+        return Surface(
+            Grid((0, 0), 1, (1, 4)), heights_m, heights_m * 0 + correlation, heights_m > 0
+        )
+
+    merged = merge([surface([1, 1, 1, np.nan], 0.9), surface([np.nan, 1.1, 2, np.nan], 0.5)])
+    np.testing.assert_allclose(merged.elevation_m, [[1, 1.01, np.nan, np.nan]])
+    assert merged.coverage == pytest.approx(2 / 3)
