@@ -25,16 +25,19 @@ def drift_px(pair: Pair, first: Frame, second: Frame, height_m: float) -> float 
     return max((abs(float(np.median(half))) for half in halves), default=None)
 
 
-def is_out_of_step(pair: Pair, earlier: Frames, later: Frames, height_m: float) -> bool:
+def is_out_of_step(
+    pair: Pair, earlier: Frames, later: Frames, height_m: float, aligned: bool
+) -> bool:
     """Whether two successive pairs fit clearly better crosswise, whatever their timestamps say.
 
-    Water that moved between two exposures scatters about the epipolar lines.
+    Water that moved between two exposures scatters about the epipolar lines. So does all in a
+    camera that has rolled, so scatter alone counts only if the views are `aligned`.
     """
     straight = min(_scatter_px(pair, *frames, height_m) for frames in (earlier, later))
     if straight < _STILL_PX:
         return False
-    if _HOPELESS_PX < straight < np.inf:  # so far apart that one frame nearer hardly helps
-        return True
+    if aligned and _HOPELESS_PX < straight < np.inf:
+        return True  # so far apart that one frame nearer hardly helps
     crossed = ((earlier[0], later[1]), (later[0], earlier[1]))
     return any(_scatter_px(pair, *frames, height_m) < _CLEARLY * straight for frames in crossed)
 

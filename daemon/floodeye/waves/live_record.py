@@ -57,7 +57,9 @@ class LiveRecord:
             return _blind("out_of_sync", f"only {share:.0%} of the frames pair within {within}", 1)
         assert self._watch is not None
         report = self._watch.report()
-        if report.quality != "blind" and self._watch.is_out_of_step(self._epochs.successive):
+        aligned = report.quality != "blind"
+        may_lag = aligned or "camera_moved" in report.reasons  # a lag can look like a turn
+        if may_lag and self._watch.is_out_of_step(self._epochs.successive, aligned):
             return _blind(
                 "out_of_sync", "by the pictures, one camera lags the other; set offset_s", 1
             )

@@ -63,10 +63,10 @@ class Watch:
         self._window, self._count = LevelWindow(self.site.grid), 0
         return report
 
-    def is_out_of_step(self, successive: tuple[Epoch[Frame], ...]) -> bool:
+    def is_out_of_step(self, successive: tuple[Epoch[Frame], ...], aligned: bool) -> bool:
         frames = [(one.first, one.second) for one in successive if _sizes(one) == self._shapes]
         return len(frames) == 2 and is_out_of_step(
-            self.site.pair, frames[0], frames[1], self._height_m
+            self.site.pair, frames[0], frames[1], self._height_m, aligned
         )
 
     def _explained(self, verdict: Verdict, pixels: Floats) -> Verdict:
