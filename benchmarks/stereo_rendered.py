@@ -101,11 +101,13 @@ def report_waves(summary, truths_m):
     if height_m is None or summary.peak_period_s is None:
         print("  " + "; ".join(summary.reasons))
         return
+    power = (np.abs(np.fft.rfft(truths_m, axis=0)) ** 2).sum(axis=(1, 2))
     print(
         f"  significant height {height_m:.3f} m, {height_m / true_m - 1:+.1%} from the grid's "
         f"{true_m:.3f} m (the spectrum's is {NEAR.state.significant_height_m} m)\n"
-        f"  peak period {summary.peak_period_s:.2f} s ({NEAR.state.peak_period_s} s), "
-        f"mean level {1000 * summary.mean_level_m:+.1f} mm ({1000 * truths_m.mean():+.1f} mm)"
+        f"  peak period {summary.peak_period_s:.2f} s (the grid's is "
+        f"{NEAR.state.repeat_s / power.argmax():.2f} s)\n"
+        f"  mean level {1000 * summary.mean_level_m:+.1f} mm ({1000 * truths_m.mean():+.1f} mm)"
     )
 
 
