@@ -78,7 +78,7 @@ class Gridder:
             cv2.remap(cv2.resize(mask, half.shape[::-1]), x, self._y, cv2.INTER_LINEAR)
             for mask, x in zip(usable, (self._x + half, self._x - half), strict=True)
         )
-        return np.asarray((first & second) == 255)
+        return np.asarray(np.minimum(first, second) == 255)
 
     def _unshadowed(self, rise: Floats) -> Mask:
         scale = 1 - rise / self._lattice.clearance_m
@@ -94,9 +94,7 @@ class Gridder:
 
     def _sample(self, image: Floats, feet: Floats, rise: Floats) -> Floats:
         x, y, depth = (cv2.scaleAdd(rise, k, at) for k, at in zip(self._upward, feet, strict=True))
-        x /= depth
-        y /= depth
-        return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        return cv2.remap(image, x / depth, y / depth, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
 
     def _meet(self, feet: Floats, rise: Floats, quality: Floats, low: float, high: float) -> Floats:
         """Rise and correlation of each cell. Halving is safe on the steep backs of waves."""
