@@ -94,7 +94,8 @@ class Gridder:
 
     def _sample(self, image: Floats, feet: Floats, rise: Floats) -> Floats:
         x, y, depth = (cv2.scaleAdd(rise, k, at) for k, at in zip(self._upward, feet, strict=True))
-        return cv2.remap(image, x / depth, y / depth, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        x, y = cv2.divide(x, depth), cv2.divide(y, depth)
+        return cv2.remap(image, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
 
     def _meet(self, feet: Floats, rise: Floats, quality: Floats, low: float, high: float) -> Floats:
         """Rise and correlation of each cell. Halving is safe on the steep backs of waves."""

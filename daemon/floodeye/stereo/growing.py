@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from floodeye.arrays import Floats, Frame, Ints, Mask
+from floodeye.arrays import Floats, Frame, Mask
 from floodeye.stereo.correlation import Stage, correlate, peaks
 from floodeye.stereo.settings import Settings
 
@@ -79,8 +79,8 @@ def grow(
 
 def _joined(accepted: Mask, known: Matches) -> Mask:
     """The patches that reach a known ray along any of the eight directions."""
-    labels: Ints
-    count, labels = cv2.connectedComponents(accepted.astype(np.uint8), connectivity=8)
+    count, patches = cv2.connectedComponents(accepted.astype(np.uint8), connectivity=8)
+    labels = np.asarray(patches, np.int32)
     keep = np.zeros(count, bool)
     keep[labels[known.accepted & accepted]] = True
     return np.asarray(keep.take(labels))
