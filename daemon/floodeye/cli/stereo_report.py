@@ -20,6 +20,7 @@ def print_json(epoch: Measured, timeline: Timeline) -> None:
         "time_s": timeline.seconds(epoch.time_s),
         "skew_s": timeline.seconds(epoch.skew_s),
         "points": epoch.surface.points,
+        "rays": epoch.surface.rays,
         "coverage": round(epoch.surface.coverage, 4),
         "median_m": _median_m(epoch),
         "seconds": round(epoch.seconds, 4),

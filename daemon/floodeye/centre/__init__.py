@@ -1,0 +1,1 @@
+"""The control centre: it collects what stations send, and passes alarms on."""

@@ -1,0 +1,1 @@
+"""The pages of the station, its set-up and the control centre."""
