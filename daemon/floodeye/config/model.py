@@ -13,6 +13,7 @@ from floodeye.config.rigs import Rig
 from floodeye.config.schedule import Schedule
 from floodeye.config.station import Station
 from floodeye.config.storage import Storage
+from floodeye.config.web import Web
 
 
 class Config(Section):
@@ -29,6 +30,7 @@ class Config(Section):
     remote: Remote = Remote()
     homeassistant: HomeAssistant | None = None
     cap: Cap = Cap()
+    web: Web | None = None
 
     @property
     def watchers(self) -> dict[str, str]:

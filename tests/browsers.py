@@ -1,0 +1,60 @@
+"""A page in the system's Chromium, and a client for tests that need no browser."""
+
+import re
+from contextlib import contextmanager
+from urllib.parse import parse_qs, urlsplit
+
+from playwright.sync_api import sync_playwright
+
+from tests.needs import program
+
+PHONE, DESKTOP = 390, 1280
+_OFF_THE_NETWORK = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+]
+
+
+@contextmanager
+def browser_page(width=DESKTOP, height=900):
+    """Fails at the end if a script threw, or the content security policy blocked something."""
+    chromium, faults = program("chromium"), []
+
+    def note(message):
+        if "Content Security Policy" in message.text:
+            faults.append(message.text)
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=_OFF_THE_NETWORK)
+        try:
+            page = browser.new_page(viewport={"width": width, "height": height})
+            page.on("pageerror", lambda error: faults.append(str(error)))
+            page.on("console", note)
+            yield page
+        finally:
+            browser.close()
+    assert not faults, faults
+
+
+def log_in(page, link, name="Officer", password=None):
+    """`link` is `Access.login_link`."""
+    page.goto(link)
+    page.get_by_label("Your name").fill(name)
+    if password:
+        page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Log in").click()
+    page.get_by_role("button", name="Log out").wait_for()
+
+
+def log_client_in(client, access, name="Officer", password=""):
+    """An httpx client, with `access.url` as its base, that may then make changes."""
+    key = parse_qs(urlsplit(access.login_link).query).get("key", [""])[0]
+    answer = client.post("/login", data={"name": name, "key": key, "password": password})
+    assert not answer.is_error, answer.text
+    token = re.search(r'name="csrf" content="([^"]+)"', client.get("/login").text)[1]
+    client.headers["X-CSRF-Token"] = token
