@@ -1,0 +1,51 @@
+"""Ask stations again for the readings that are missing."""
+
+import logging
+from collections.abc import Callable
+from datetime import datetime
+
+from floodeye.centre.store import Store
+from floodeye.centre.store.gaps import MOST_ASKED, MOST_TRIES
+from floodeye.centre.store.state import State
+from floodeye.errors import FloodeyeError
+
+log = logging.getLogger(__name__)
+
+AskAgain = Callable[[str, str, int, int], object]
+"""Takes the station, the series, and the first and last seq. It may block."""
+
+_IN_FLIGHT = 20  # a station with no more than this queued has no backlog
+
+
+def ask_for_gaps(store: Store, ask_again: AskAgain, now: datetime, quiet_s: float) -> None:
+    """At most one request for each series of each station."""
+    for state in store.states():
+        for series, ledger in state.ledgers.items():
+            due = ledger.due(now, quiet_s) and _can_answer(store, state)
+            if due and (seqs := _book(store, state.id, series, now, quiet_s)):
+                try:
+                    ask_again(state.id, series, *seqs)
+                except FloodeyeError as error:
+                    log.warning("Could not ask %s for missing readings: %s", state.id, error)
+
+
+def _can_answer(store: Store, state: State) -> bool:
+    view = store.station(state.id)
+    queued = (state.status.queue_depth or 0) if state.status else 0
+    return view is not None and view.contact == "online" and queued <= _IN_FLIGHT
+
+
+def _book(
+    store: Store, station: str, series: str, now: datetime, quiet_s: float
+) -> tuple[int, int] | None:
+    """The try is stored before it is made, so restarts do not multiply requests."""
+    with store.changing(now) as change:
+        ledgers = change[station].ledgers
+        if series not in ledgers or not (gap := ledgers[series].due(now, quiet_s)):
+            return None
+        change.set(station, ledgers=ledgers | {series: ledgers[series].asking(gap, now)})
+        if gap.tries >= MOST_TRIES:
+            log.warning("%s did not send readings %s to %s again", station, gap.first, gap.last)
+            change.count(station, "given_up", gap.size)
+            return None
+    return max(gap.first, gap.last - MOST_ASKED + 1), gap.last
