@@ -30,10 +30,10 @@ def take_event(change: Change, event: Alarm, retained: bool, within_rate: bool) 
         change.count(state.id, "over_rate")
 
 
-def withdraw(change: Change, station: str, alarm: str) -> None:
+def withdraw(change: Change, station: str, alarm: str, within_rate: bool) -> None:
     state = change[station]
     old = state.alarms.get(alarm)
-    if old and old.state == "raised":
+    if old and old.state == "raised" and within_rate:
         message = f"The alarm {alarm} was removed from {station} while it was raised."
         change.announce((station, alarm, old.severity), "cleared", message, "withdrawn")
     alarms = {name: event for name, event in state.alarms.items() if name != alarm}

@@ -70,7 +70,7 @@ class Intake:
         if not within and kind != "alarm":
             return self._refuse(change, message, "over_rate", "the station sends too much")
         if known and kind == "alarm" and not message.payload:
-            return alarms.withdraw(change, station, name)
+            return alarms.withdraw(change, station, name, within)
         try:
             if parsed := read_message(message.topic, message.payload):
                 _apply(change, parsed, message.retained, within)

@@ -56,7 +56,7 @@ class Subscription:
         while count < len(self._held) < _MOST_MESSAGES and self._held_bytes < _MOST_BYTES:
             count = len(self._held)
             self._turn(0)
-        return [Message(_topic(held), held.payload, bool(held.retain)) for held in self._held]
+        return [Message(_topic(m), bytes(m.payload), bool(m.retain)) for m in self._held]
 
     def acknowledge(self) -> None:
         for message in self._held:

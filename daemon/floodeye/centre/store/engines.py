@@ -60,7 +60,9 @@ def _postgres(url: str, password: str | None) -> Engine:
         import psycopg
     except ImportError:
         raise ConfigError("database: PostgreSQL needs `pip install 'floodeye[postgres]'`") from None
-    settings = _TIMEOUTS | _settings(url) | ({"password": password} if password else {})
+    settings: dict[str, Any] = {**_TIMEOUTS, **_settings(url)}
+    if password:
+        settings["password"] = password
     secret = str(settings.get("password", ""))
 
     def describe(error: Exception) -> str:

@@ -47,8 +47,7 @@ class Views:
 
 def _rank(view: StationView) -> tuple[int, bool, bool, str]:
     """Within a condition: the silent first, then those that nobody has acknowledged."""
-    alarms = [*view.raised, *([view.silence] if view.silence else [])]
-    seen_to = all(alarm.acknowledged_by for alarm in alarms)
+    seen_to = all(alarm.acknowledged_by for alarm in (*view.raised, view.silence) if alarm)
     return _RANK[view.condition], view.silence is None, seen_to, view.id
 
 
