@@ -1,0 +1,69 @@
+// Forms go by fetch, so that a refusal leaves all that was typed in its place.
+// What is typed in a form with data-keep is sent before the page is left.
+const unsent = new Set();
+
+function say(form, text, tone) {
+  const line = form.querySelector(".said");
+  Object.assign(line, { textContent: text, hidden: !text, className: `said notice ${tone}` });
+  if (text) line.scrollIntoView({ block: "nearest" });
+}
+
+async function submit(form, button) {
+  const body = new FormData(form, button);
+  say(form, button?.dataset.busy ?? "", "");
+  form.inert = true;
+  try {
+    const answer = await floodeye.post(button?.getAttribute("formaction") ?? form.getAttribute("action"), body);
+    unsent.delete(form);
+    say(form, answer.said ?? "", "ok");
+    return answer;
+  } catch (error) {
+    say(form, error.message, "emergency");
+    return null;
+  } finally {
+    form.inert = false;
+  }
+}
+
+async function keepAll(except) {
+  const detail = [];
+  document.dispatchEvent(new CustomEvent("leaving", { detail }));
+  await Promise.all(detail);
+  for (const form of [...unsent].filter((one) => one !== except)) {
+    if (await submit(form)) continue;
+    unsent.delete(form); // told once; a second try may leave it behind
+    return false;
+  }
+  return true;
+}
+
+function showFields(form) {
+  for (const part of form.querySelectorAll("[data-kinds]")) {
+    part.hidden = !part.dataset.kinds.split(" ").includes(form.elements.kind.value);
+  }
+}
+
+for (const form of document.querySelectorAll("main form")) {
+  showFields(form);
+  form.addEventListener("input", () => {
+    showFields(form);
+    if ("keep" in form.dataset) unsent.add(form);
+  });
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    const { submitter } = event;
+    if (!submitter || (submitter.dataset.ask && !confirm(submitter.dataset.ask))) return;
+    const answer = (await keepAll(form)) && (await submit(form, submitter));
+    if (answer?.go) location.assign(answer.go);
+  });
+}
+document.addEventListener("click", async (event) => {
+  const link = event.target.closest("a[href]:not([target])");
+  if (!link || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  if (await keepAll()) location.assign(link.href);
+});
+addEventListener("pageshow", (event) => { if (event.persisted) location.reload(); });
+for (const input of document.querySelectorAll("[data-guess-zone]")) {
+  input.value = Intl.DateTimeFormat().resolvedOptions().timeZone ?? input.value;
+}

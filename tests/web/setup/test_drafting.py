@@ -1,0 +1,207 @@
+import json
+import stat
+import tomllib
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+
+from floodeye.config.load import load_config
+from floodeye.config.secrets import read_secret
+from floodeye.errors import UsageError
+from floodeye.sim.scene import Scene
+from floodeye.web.setup import typed
+from floodeye.web.setup.draft import Draft
+from floodeye.web.setup.editing import assign, entry, without
+from tests import cameras, surveys
+from tests.brokers import Broker
+from tests.needs import CHECKOUT
+from tests.web.setup.pages import technician
+
+SCENE = Scene("natural")
+EXAMPLE = (CHECKOUT / "config" / "station.toml").read_text()
+STATION = {"station": "mill", "timezone": "UTC"}
+FILE = """# Zürich, by the mill
+[station]
+id = "mill"  # ours
+
+[[cameras]]
+id = "up"
+source = {source}
+reference = "old.png"
+burst_frames = 3
+
+[[gauges]]
+id = "bank"
+camera = "up"
+region = {region}
+reference_level_m = -0.2
+surface = {{ kind = "marks", marks = {marks} }}
+
+[[alarms]]
+id = "high"
+gauge = "bank"
+kind = "above"
+level_m = 1.0  # the road
+hold_s = 60
+severity = "watch"
+"""
+HIGHER = {"alarm": "high", "gauge": "bank", "kind": "above", "level_m": "1,1", "severity": "watch"}
+
+
+@cache
+def frame(level_m):
+    return SCENE.frame(level_m)
+
+
+def station(folder, source='"inbox"', encoding="utf-8", newline="\n"):
+    cv2.imwrite(folder / "old.png", frame(-0.2))
+    region, marks = (np.round(one, 2).tolist() for one in (SCENE.region, SCENE.marks))
+    text = FILE.format(source=source, region=region, marks=marks)
+    (folder / "station.toml").write_text(text, encoding, newline=newline)
+    return folder / "station.toml"
+
+
+def comments(text):
+    return sorted(line.partition("#")[2] for line in text.splitlines() if "#" in line)
+
+
+@pytest.mark.parametrize("text", ["1,250", " 1.25 ", "+1,25", "125e-2"])
+def test_a_level_may_have_a_decimal_comma(text):
+    assert typed.number(text, "It") == 1.25
+
+
+@pytest.mark.parametrize("text", ["", "nan", "1,2,3", "125 cm", "1e999"])
+def test_a_level_that_is_no_number_is_refused(text):
+    with pytest.raises(UsageError, match="The level"):
+        typed.number(text, "The level")
+
+
+def test_seconds_with_a_separator_are_not_taken_for_a_fraction():
+    with pytest.raises(UsageError, match="two ways"):
+        typed.seconds("1,800", "It")
+
+
+def test_comments_outlive_the_marks_and_entries_beside_them(tmp_path):
+    text = EXAMPLE.replace("[470, 580, 1.5],", "[470, 580, 1.5],  # the rivet")
+    (tmp_path / "station.toml").write_text(text)
+    draft, marks = Draft(tmp_path / "station.toml", tmp_path), [[470, 580, 1.5], [1.5, 2, 3]]
+    with draft.editing() as document:
+        assign(entry(document, "gauges", "staff")["surface"], marks=marks)
+    draft.text = without(without(draft.text, "gauges", "pier"), "alarms", "intake-dry")
+    assert comments(draft.text) == comments(text)
+    assert "[470, 580, 1.5],  # the rivet" in draft.text
+    assert [one["surface"]["marks"] for one in draft.data["gauges"]] == [marks]
+    assert len(draft.ids("alarms")) == len(tomllib.loads(text)["alarms"]) - 1
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("cp1252", "\n")])
+def test_an_edit_changes_one_value_and_keeps_a_backup(tmp_path, encoding, newline):
+    config = station(tmp_path, encoding=encoding, newline=newline)
+    before = config.read_bytes()
+    config.chmod(0o640)
+    with technician(config) as hands:
+        hands.marks("bank")
+        hands.does("/alarm", **HIGHER)
+        assert config.read_bytes() == before
+        hands.does("/save")
+    assert config.read_bytes().decode() == before.decode(encoding).replace("1.0  #", "1.1  #")
+    assert [one.read_bytes() for one in tmp_path.glob("*.bak")] == [before]
+    assert stat.S_IMODE(config.stat().st_mode) == 0o640
+
+
+def test_neither_a_half_typed_mark_nor_anothers_edit_is_saved_over(tmp_path):
+    config = station(tmp_path)
+    with technician(config) as hands:
+        marks = hands.board("bank")[0]["marks"]
+        assert "is empty" in hands.marks("bank", marks=[*marks, [5, 5, ""]])["problem"]
+        assert "is empty" in hands.tries("/save")["error"]
+        hands.marks("bank", marks=marks)
+        hands.does("/alarm", **HIGHER)
+        config.write_text(theirs := config.read_text() + "# theirs\n")
+        assert "changed by someone else" in hands.tries("/save")["error"]
+    assert config.read_text() == theirs
+
+
+def test_marks_follow_a_new_reference_and_must_be_confirmed(tmp_path):
+    config = station(tmp_path)
+    old, picture = load_config(config).gauges[0], (tmp_path / "old.png").read_bytes()
+    cv2.imwrite(tmp_path / "new.png", np.roll(frame(-0.2), (-4, 7), (0, 1)))
+    with technician(config) as hands:
+        drawn, edition = hands.board("bank")
+        hands.does("/camera", camera="up", file="new.png", look="yes", **STATION)
+        hands.does("/reference", camera="up")
+        late = hands.tries("/marking", gauge="bank", edition=edition, marking=json.dumps(drawn))
+        assert "load it again" in late["error"]
+        hands.marks("bank")
+        assert "Check each" in hands.tries("/save")["error"]
+        hands.marks("bank", check="")
+        hands.does("/save")
+    new = load_config(config).gauges[0]
+    assert np.abs(np.subtract(new.surface.marks, old.surface.marks) - (7, -4, 0)).max() < 0.3
+    assert new.reference_level_m is None
+    assert (tmp_path / "old.png").read_bytes() == picture
+
+
+def test_passwords_reach_only_private_files_and_their_own_servers(tmp_path, caplog):
+    config, broker = station(tmp_path), Broker(tmp_path / "broker").start()
+    camera = cameras.http_server(tmp_path)
+    try:
+        camera.start()
+        with technician(config) as hands:
+            hands.does("/camera", camera="up", source=camera.url(), look="yes", **STATION)
+            login = {"username": "mill", "password": "hunter2"}
+            assert "Connected" in hands.does("/broker", url=broker.url, test="yes", **login)["said"]
+            moved = hands.tries("/broker", url="mqtt://127.0.0.1:1", username="mill")
+            assert "another server" in moved["error"]
+            hands.does("/save")
+            pages = [hands.reads(path) for path in ("/", "/broker", "/save")]
+    finally:
+        broker.stop()
+        camera.kill()
+    assert "hunter2" not in "".join([*pages, config.read_text(), caplog.text])
+    saved = load_config(config)
+    for section, password in ((saved.cameras[0], cameras.PASSWORD), (saved.mqtt, "hunter2")):
+        assert read_secret(section.password_file, None).get_secret_value() == password
+        assert stat.S_IMODE(section.password_file.stat().st_mode) == 0o600
+
+
+def test_a_page_sets_no_command_and_reads_only_pictures(tmp_path):
+    config = station(tmp_path, source='["grab", "--key", "hunter2"]')
+    (tmp_path / "notes.txt").write_text("private")
+    (tmp_path / "link.png").symlink_to(tmp_path / "notes.txt")
+    with technician(config) as hands:
+        assert "hunter2" not in hands.reads("/")
+        for name in ("notes.txt", "link.png", "absent.png"):
+            answer = hands.tries("/camera", camera="up", file=name, look="yes", **STATION)
+            assert "no picture or video" in answer["error"]
+        hands.does("/camera", camera="up", **STATION)
+        hands.does("/camera", name="two", source='["true"]', file="old.png", look="yes", **STATION)
+        hands.does("/reference", camera="two", name="other")
+        hands.does("/gauge/remove", gauge="other")
+        hands.does("/save")
+    assert [one.kind for one in load_config(config).cameras] == ["command", "inbox"]
+
+
+def test_control_points_and_a_section_give_a_level_despite_a_blunder(tmp_path):
+    config, points = station(tmp_path), surveys.control_points(SCENE)
+    points.world[2, 0] += 1
+    controls = [
+        [*pixel, *(f"{value:.3f}".replace(".", ",") for value in world)]
+        for pixel, world in zip(points.pixels.tolist(), points.world, strict=True)
+    ]
+    section = surveys.section(SCENE.cross_section)
+    survey = surveys.write_csv(tmp_path / "survey.csv", "x,y,z", section)
+    cv2.imwrite(tmp_path / "later.png", frame(0.6))
+    with technician(config) as hands:
+        shown = hands.marks("bank", kind="cross_section", controls=controls, gauge_zero="412")
+        assert (shown["blunder"], shown["problem"]) == (2, "Upload the survey of the ground")
+        hands.does("/survey", {"survey": survey}, gauge="bank")
+        assert hands.marks("bank")["lines"]
+        hands.does("/trial", {"upload": tmp_path / "later.png"}, gauge="bank")
+        level_m = hands.reads("/trial").partition('class="level">')[2].split()[0]
+        assert float(level_m) == pytest.approx(0.6, abs=0.03)
+        hands.does("/save")
+        assert hands.marks("bank")["blunder"] == 2  # from the points kept beside the file
+        assert "Saved in" in hands.reads("/save")
