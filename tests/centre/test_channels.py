@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import pytest
+from aiosmtpd.smtp import AuthResult
+
+from floodeye.centre.config_targets import Email, Webhook
+from floodeye.centre.mail import MailChannel
+from floodeye.centre.notices_delivery import Bulletin, DeliveryError
+from floodeye.centre.webhook import WebhookChannel
+from tests.brokers import HOST
+from tests.centre.receivers import mail_server, server_tls, webhook
+from tests.link.certificates import Authority
+
+NEWS = Bulletin("n1", "WARNING at ford", "Rhône <!channel> 2.1 m", {"station": "ford"})
+
+
+@pytest.fixture
+def authority(tmp_path):
+    return Authority(tmp_path / "certs")
+
+
+@pytest.fixture
+def secret(tmp_path):
+    (tmp_path / "secret").write_text("hunter2\n")
+    return tmp_path / "secret"
+
+
+def mail(server, news=NEWS, **keys):
+    target = Email(id="m", host=HOST, port=server.port, sender="a@b.org", to="c@d.org", **keys)
+    MailChannel(target, "c@d.org").deliver(news)
+
+
+def test_a_webhook_gets_json_over_verified_tls(authority, secret):
+    with webhook(tls=server_tls(authority)) as hook:
+        with pytest.raises(DeliveryError, match="certificate is not trusted"):
+            WebhookChannel(Webhook(id="w", url=hook.url)).deliver(NEWS)
+        target = Webhook(id="w", url=hook.url, ca_file=authority.file, token_file=secret)
+        WebhookChannel(target).deliver(NEWS)
+    ((_, headers, body),) = hook.tries
+    assert (headers["Authorization"], headers["Idempotency-Key"]) == ("Bearer hunter2", "n1")
+    assert body["station"] == "ford"
+    assert body["text"].endswith("Rhône &lt;!channel&gt; 2.1 m")
+
+
+@pytest.mark.parametrize("status", [302, 500])
+def test_a_refusal_or_a_redirect_fails_without_naming_the_address(status):
+    with webhook(status) as hook:
+        target = Webhook(id="w", url=hook.url.replace("://", "://me:s3cret@"))
+        with pytest.raises(DeliveryError, match=f"HTTP {status}") as failure:
+            WebhookChannel(target).deliver(NEWS)
+    assert "s3cret" not in f"{failure.value} {target!r}"
+    assert [headers["Authorization"] for _, headers, _ in hook.tries] == ["Basic bWU6czNjcmV0"]
+
+
+@pytest.mark.filterwarnings("ignore:Session.login_data")
+def test_mail_logs_in_only_over_verified_tls(authority, secret):
+    logins = []
+
+    def admit(*arguments):
+        logins.append(arguments[-1].password)
+        return AuthResult(success=True)
+
+    login = {"username": "me", "password_file": secret}
+    with mail_server(tls_context=server_tls(authority), authenticator=admit) as server:
+        with pytest.raises(DeliveryError, match="certificate is not trusted"):
+            mail(server, **login)
+        mail(server, ca_file=authority.file, **login)
+    ((_, message),) = server.taken
+    assert logins == [b"hunter2"]
+    assert message.get_content().strip() == NEWS.body
+
+
+def test_mail_does_not_fall_back_to_plain_text():
+    with mail_server() as server, pytest.raises(DeliveryError, match="STARTTLS"):
+        mail(server)
+    assert not server.taken
+
+
+@pytest.mark.parametrize("line_break", ["\r\n", "\u2028", " =?utf-8?q?=0D=0A?="])
+def test_text_cannot_add_a_header(line_break):
+    with mail_server() as server:
+        mail(server, replace(NEWS, subject=f"high{line_break}Bcc: x@y.org"), security="none")
+    ((recipients, message),) = server.taken
+    assert (recipients, message["Bcc"]) == (["c@d.org"], None)
+    assert message["Subject"].endswith("Bcc: x@y.org")

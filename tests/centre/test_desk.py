@@ -1,0 +1,120 @@
+"""The desk against Mosquitto. The test plays the station."""
+
+import json
+from datetime import UTC, datetime
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from floodeye.centre.desk import Desk
+from floodeye.config.mqtt import Mqtt
+from floodeye.errors import FloodeyeError
+from floodeye.remote.envelope import digest
+from floodeye.remote.keys import public_text
+from floodeye.remote.messages import ConfigSet, open_command, open_config
+from floodeye.remote.overlay_files import name_of
+from floodeye.remote.sending.signer import Signer
+
+KEY, COLLEAGUE = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
+TRUSTED = [public_text(KEY), public_text(COLLEAGUE)]
+PICTURE = name_of(b"abc", "jpg")
+OVERLAY = {
+    "cameras": [{"id": "bridge", "reference": {"attachment": PICTURE}}],
+    "alarms": [{"id": "high", "level_m": 2.0, "hold_s": 60}],
+}
+RULES = [{"id": "high", "kind": "above"}, {"id": "fast", "kind": "rise"}]
+
+
+class Ford:
+    def __init__(self, broker):
+        self.client, self.mqtt = broker.subscribe(), Mqtt(url=broker.url)
+        self.sets, self.commands, self.outcome = [], [], "applied"
+        self.client.client.message_callback_add("floodeye/ford/config/set", self._configure)
+        self.client.client.message_callback_add("floodeye/ford/command", self._obey)
+        fields = {"overlay": OVERLAY, "previous": {}, "attachments": {PICTURE: "YWJj"}}
+        first = ConfigSet(revision=3, time=datetime.now(UTC), by="Ann", **fields)
+        self._say("status", None, state="online")
+        payload = Signer(COLLEAGUE, "Ann").seal(first, "ford", "config")
+        self.client.client.publish("floodeye/ford/config/set", payload, 1, True)
+        self.client.wait_for("floodeye/ford/config/state")
+
+    def _say(self, topic, about, **fields):
+        head = {"station": "ford", "time": "2025-07-04T02:00:00Z"}
+        payload = json.dumps(head | {"digest": about and digest(about.payload)} | fields)
+        self.client.client.publish(f"floodeye/ford/{topic}", payload, 1, topic != "command/result")
+
+    def _configure(self, _client, _data, message):
+        self.sets.append(open_config(message.payload, TRUSTED, "ford"))
+        numbers = dict.fromkeys(("revision", "running_revision"), self.sets[-1].revision)
+        self._say(
+            "config/state", message, outcome=self.outcome, config={"alarms": RULES}, **numbers
+        )
+
+    def _obey(self, _client, _data, message):
+        self.commands.append(open_command(message.payload, TRUSTED, "ford"))
+        refusal = {"outcome": "refused", "reason": "no such camera"}
+        is_refused = self.commands[-1].action == "snapshot"
+        self._say("command/result", message, **(refusal if is_refused else {"outcome": "done"}))
+
+
+@pytest.fixture
+def ford(broker, monkeypatch):
+    monkeypatch.setattr("floodeye.remote.sending.line._SETTLE_S", 0)
+    return Ford(broker)
+
+
+@pytest.fixture
+def desk(ford):
+    return Desk(ford.mqtt, KEY, TRUSTED, wait_s=60)
+
+
+def test_a_threshold_change_keeps_the_rest_of_the_overlay(ford, desk):
+    assert desk.change_threshold("ford", "high", 2.4, "Bo", 3) == "Revision 4 is applied."
+    desk.change_threshold("ford", "fast", 0.5, "Bo", 4)
+    alarms = [{"id": "high", "level_m": 2.4, "hold_s": 60}, {"id": "fast", "rate_m_per_h": 0.5}]
+    assert ford.sets[-1].overlay == OVERLAY | {"alarms": alarms}
+    assert (ford.sets[-1].attachments, ford.sets[-1].by) == ({PICTURE: "YWJj"}, "Bo")
+
+
+@pytest.mark.parametrize(
+    ("alarm", "value", "revision", "why"),
+    [
+        ("high", 2.4, 2, "moved from revision 2 to 3"),
+        ("absent", 2.4, 3, "no alarm of that name"),
+        ("fast", -1, 3, "more than 0"),
+        ("high", float("nan"), 3, "finite"),
+    ],
+)
+def test_a_doubtful_change_is_not_sent(ford, desk, alarm, value, revision, why):
+    with pytest.raises(FloodeyeError, match=why):
+        desk.change_threshold("ford", alarm, value, "Bo", revision)
+    ford.client.catch_up()
+    assert len(ford.sets) == 1
+
+
+def test_an_unknown_signer_s_overlay_is_left_alone(ford):
+    with pytest.raises(FloodeyeError, match="trusted_keys"):
+        Desk(ford.mqtt, KEY).change_threshold("ford", "high", 2.4, "Bo", 3)
+
+
+def test_the_station_s_refusals_reach_the_officer(ford, desk):
+    ford.outcome = "rolled_back"
+    with pytest.raises(FloodeyeError, match="Revision 4 was rolled back"):
+        desk.change_threshold("ford", "high", 2.4, "Bo", 3)
+    with pytest.raises(FloodeyeError, match="no such camera"):
+        desk.ask_snapshot("ford", "roof", "Bo")
+
+
+def test_commands_are_signed_in_the_officer_s_name(ford, desk):
+    desk.acknowledge("ford", "high", "Bo", "e1")
+    desk.ask_again("ford", "s1", 4, 9)
+    seen, again = ford.commands
+    assert (seen.alarm, seen.by, seen.event_id) == ("high", "Bo", "e1")
+    assert (again.series, again.first_seq, again.last_seq) == ("s1", 4, 9)
+
+
+def test_without_a_key_it_says_it_is_read_only():
+    desk = Desk(Mqtt(url="mqtt://127.0.0.1:1"), None)
+    assert not desk.can_sign
+    with pytest.raises(FloodeyeError, match="read-only"):
+        desk.acknowledge("ford", "high", "Bo")

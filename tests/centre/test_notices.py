@@ -1,0 +1,124 @@
+import threading
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from floodeye.centre import notices_backoff
+from floodeye.centre.config_targets import Email, Webhook
+from floodeye.centre.mail import MailChannel
+from floodeye.centre.notices import Notifier
+from floodeye.centre.notices_backoff import Backoff, load_backoff
+from floodeye.centre.notices_courier import MOST_REJECTIONS, Route
+from floodeye.centre.notices_wording import bulletin
+from floodeye.centre.records import SILENCE, Entry
+from floodeye.centre.store import open_store
+from floodeye.centre.webhook import WebhookChannel
+from floodeye.exchange.payloads import Alarm
+from tests.brokers import HOST
+from tests.centre.receivers import mail_server, webhook
+from tests.waiting import wait_until
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    monkeypatch.setattr(notices_backoff, "FIRST_RETRY_S", 0.01)
+    with closing(open_store(tmp_path / "centre.db")) as store:
+        yield store
+
+
+@contextmanager
+def notifying(store, *routes):
+    notifier = Notifier(store, routes)
+    threads = [threading.Thread(target=job, daemon=True) for job in notifier.jobs.values()]
+    for thread in threads:
+        thread.start()
+    yield notifier
+    notifier.stop()
+    for thread in threads:
+        thread.join(60)
+
+
+def route(hook, least="watch"):
+    return Route("hook", WebhookChannel(Webhook(id="w", url=hook.url)), least)
+
+
+def announce(store, *severities):
+    with store.changing(datetime.now(UTC)) as change:
+        change.set("ford")
+        for severity in severities:
+            change.announce(("ford", severity, severity), "raised", "The water is high.")
+
+
+def test_a_stuck_target_delays_no_other_and_minor_alarms_are_left_out(store):
+    released = threading.Event()
+
+    class Stuck:
+        def deliver(self, _):
+            released.wait(120)
+
+    stuck = Route("stuck", Stuck(), "watch")
+    with webhook() as hook, notifying(store, stuck, route(hook, "warning")):
+        announce(store, "watch", "warning", "emergency")
+        wait_until(lambda: not store.notices.waiting("hook"), "the webhook's queue")
+        released.set()
+    assert [one["alarm"] for one in hook.taken] == ["warning", "emergency"]
+
+
+def test_the_queue_and_its_back_off_outlast_a_restart(store, tmp_path, caplog):
+    with webhook(503) as hook:
+        with notifying(store, route(hook)):
+            announce(store, "watch", "warning")
+            wait_until(lambda: len(hook.tries) >= 3, "retries")
+        with open_store(tmp_path / "centre.db") as again:
+            assert load_backoff(again.database, "hook").failures == len(hook.tries)
+            with notifying(again, route(hook)) as notifier:
+                assert notifier.faults == {"hook": "it answered HTTP 503"}
+                hook.status = 200
+                wait_until(lambda: not again.notices.waiting("hook"), "delivery")
+    assert notifier.faults == {"hook": None}
+    assert [one["alarm"] for one in hook.taken] == ["watch", "warning"]
+    assert len({body["id"] for *_, body in hook.tries}) == 2
+    assert "HTTP 503" in caplog.text
+    assert "s3cret" not in caplog.text
+
+
+def test_a_notice_that_is_always_rejected_is_given_up_visibly(store):
+    with webhook(400) as hook, notifying(store, route(hook)) as notifier:
+        announce(store, "watch")
+        wait_until(lambda: not store.notices.waiting("hook"), "giving up")
+    assert len(hook.tries) == MOST_REJECTIONS
+    assert "given up" in notifier.faults["hook"]
+
+
+def test_a_full_mailbox_is_tried_again_and_the_others_get_one_copy(store):
+    with mail_server() as server:
+        server.refused.add("b@x.org")
+        keys = {"sender": "c@x.org", "to": ["a@x.org", "b@x.org"], "security": "none"}
+        target = Email(id="m", host=HOST, port=server.port, **keys)
+        routes = [Route(to, MailChannel(target, to), "watch") for to in target.to]
+        with notifying(store, *routes) as notifier:
+            announce(store, "warning")
+            wait_until(lambda: server.taken and notifier.faults["b@x.org"], "one refusal")
+            server.refused.clear()
+            wait_until(lambda: len(server.taken) == 2, "the retry")
+    assert [to for to, _ in server.taken] == [["a@x.org"], ["b@x.org"]]
+    assert server.taken[0][1]["Subject"] == "WARNING: warning at ford"
+
+
+def test_the_wait_doubles_up_to_a_limit():
+    waits = [Backoff(failures).after("down", 0).left_s(0) for failures in (0, 1, 2, 5000)]
+    assert waits == [2, 4, 8, 120]
+
+
+def test_exercises_simulations_and_delays_are_marked():
+    now = datetime.now(UTC)
+    about = {"id": "e", "station": "ford", "state": "raised", "severity": "watch", "message": "Hi"}
+    rest = {"gauge": None, "level_m": None, "confirmed": True, "episode": None, "exercise": True}
+    event = Alarm(**about, **rest, alarm="_test", kind="test", time=now)
+    about |= {"update": None, "time": now, "received": now}
+    test = bulletin(Entry(**about, alarm="_test", event=event), False, now)
+    silence = bulletin(Entry(**about, alarm=SILENCE), True, now + timedelta(hours=1))
+    assert (test.subject, test.fields["exercise"]) == ("[EXERCISE] WATCH: _test at ford", True)
+    assert silence.subject == "[SIMULATED] [DELAYED] WATCH: ford is silent"
+    assert (silence.fields["type"], silence.fields["simulated"]) == ("silence", True)
