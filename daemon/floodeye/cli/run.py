@@ -3,13 +3,21 @@
 import os
 import sys
 import traceback
-from typing import Annotated
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from floodeye.cli.options import ConfigOption
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.station.supervisor import Supervisor
+
+if TYPE_CHECKING:
+    from pydantic import SecretStr
+
+    from floodeye.config.web import Web
+    from floodeye.station.window import Window
 
 OnceOption = Annotated[
     bool, typer.Option("--once", help="Measure, send what waits, and exit: for a timer.")
@@ -41,10 +49,18 @@ def run(config: ConfigOption, once: OnceOption = False, time_limit: LimitOption 
         if once:
             run_station_once(config, supervisor, time_limit)
         else:
-            run_station(config, supervisor)
+            run_station(config, supervisor, _serve_pages)
     finally:
         if supervisor.has_stragglers():
             _exit_at_once(sys.exception())
+
+
+def _serve_pages(
+    web: "Web", password: "SecretStr | None", window: "Callable[[], Window]"
+) -> AbstractContextManager[str]:
+    from floodeye.web.station.app import serve_station  # only a station with [web] loads FastAPI
+
+    return serve_station(web, password, window)
 
 
 def _check_limit(limit_s: float | None, once: bool) -> None:

@@ -17,9 +17,11 @@ from floodeye.station.clock import clock_health, last_written
 from floodeye.station.enquiry import Enquiries
 from floodeye.station.notify import Notifier
 from floodeye.station.once import SENDING_S, run_once
+from floodeye.station.pages import Pages, Serve
 from floodeye.station.settings import Settings
 from floodeye.station.stage import Stage
 from floodeye.station.supervisor import Supervisor, join_within
+from floodeye.station.window import Window
 from floodeye.store.database import Database
 from floodeye.store.facts import Facts
 from floodeye.store.lock import hold_data_dir
@@ -48,10 +50,12 @@ class Daemon:
         self._notifier = Notifier()
         self._assembly: Assembly | None = None
         self._control: Control | None = None
+        self._pages: Pages | None = None
         self._sleeps = False
 
-    def serve(self) -> None:
+    def serve(self, pages: Pages | None = None) -> None:
         """Run until the supervisor is asked to stop."""
+        self._pages = pages
         with self._stage(self._settings.build_first(self._build)) as stage:
             station = stage.assembly.config.station
             log.info("Station %s is running; its data is in %s", station.id, station.data_dir)
@@ -102,6 +106,8 @@ class Daemon:
 
     def _adopt(self, assembly: Assembly) -> None:
         self._assembly, keys = assembly, assembly.config.remote.trusted_keys
+        if self._pages:
+            self._pages.follow(Window(assembly, self._database))
         if self._control and self._control.intake.keys != keys:
             self.close()  # and with it goes all that a revoked key has signed
         if not keys:
@@ -170,10 +176,11 @@ def open_daemon(file: StationFile, supervisor: Supervisor) -> Iterator[Daemon]:
             join_within([thread], 1)
 
 
-def run_station(path: Path, supervisor: Supervisor) -> None:
+def run_station(path: Path, supervisor: Supervisor, serve_pages: Serve) -> None:
     """Run the station file at `path` until a stop is requested."""
-    with open_daemon(StationFile.read(path, daemon=True), supervisor) as daemon:
-        daemon.serve()
+    file = StationFile.read(path, daemon=True)
+    with open_daemon(file, supervisor) as daemon, closing(Pages(serve_pages)) as pages:
+        daemon.serve(pages)
     log.info("Stopped")
 
 

@@ -31,6 +31,8 @@ class Evidence:
         self._member_views: dict[str, View] = {}  # another camera may complete the round
         self._last_kept: dict[str, datetime] = {}
         self._fault: str | None = None
+        self._has_page = config.web is not None
+        self.newest: dict[str, View] = {}  # by gauge; a view holds its frames, so only for a page
         self.pictures = Pictures(database.path.parent)
         self.snapshots = Snapshots(database, config, on_queued)
 
@@ -38,6 +40,8 @@ class Evidence:
         self, views: Mapping[str, View], events: Mapping[str, AlarmEvent], now: datetime
     ) -> None:
         """`views` are the burst's, by gauge, and `events` what it caused, by id."""
+        if self._has_page:
+            self.newest.update({gauge: view for gauge, view in views.items() if view[0].frames})
         members = {gauge for gauges in self._members.values() for gauge in gauges}
         self._member_views.update({one: views[one] for one in members & views.keys()})
         alarmed = self._illustrate(events, views, now)

@@ -1,5 +1,6 @@
 """Commit, then send: a burst's readings, the alarms they cause and their messages, as one."""
 
+import json
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -119,6 +120,7 @@ class Recorder:
     def _add_waves(self, waves: Waves, reading: Reading) -> Events:
         message = self._topics.waves(waves, reading, Facts(self._database).series())
         Outbox(self._database).add(message, Priority.READING)
+        Facts(self._database).set(f"waves.{reading.gauge}", json.dumps(waves.payload(reading)))
         return self.alarms.advance_waves(waves, reading)
 
     def _tell(self, written: _Written) -> None:

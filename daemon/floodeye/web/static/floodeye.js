@@ -42,11 +42,22 @@ const floodeye = (() => {
     }));
   }
 
+  // Until its pictures have come, or the page would jump at every refresh.
+  async function holdHeight(region, height) {
+    const awaited = [...region.querySelectorAll("img")].filter((image) => !image.complete);
+    if (!awaited.length) return;
+    region.style.minHeight = `${height}px`;
+    await Promise.allSettled(awaited.map((image) => image.decode()));
+    region.style.minHeight = "";
+  }
+
   function replace(old, fresh) {
     const html = fresh.outerHTML;
     if (served.get(old) === html) return;
     const [before, focused] = [controls(old), document.activeElement];
+    const height = old.offsetHeight;
     old.replaceWith(fresh);
+    holdHeight(fresh, height);
     served.set(fresh, html);
     for (const [key, now] of controls(fresh)) {
       const was = before.get(key);

@@ -1,0 +1,1 @@
+"""The station's own page, `/healthz` and `/metrics`. Nothing here changes the station."""

@@ -1,0 +1,89 @@
+"""Prometheus's text format. What is not known now is left out, so no dashboard shows it as now."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import get_args
+
+from floodeye import __version__
+from floodeye.config.storage import MB
+from floodeye.readings import Quality, Range
+from floodeye.station.health import CameraState
+from floodeye.station.window import Level, Window
+
+MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+HELP = {
+    "info": "The version, and whether the pictures are simulated.",
+    "level_meters": "The water level, or its bound. Absent when blind or stale.",
+    "level_sigma_meters": "The standard uncertainty of the current level.",
+    "level_current": "1 if the last reading is recent and has a level.",
+    "level_quality": "1 for the quality of the last reading, while it is recent.",
+    "level_range": "1 for where the current level lies against the gauge's range.",
+    "reading_timestamp_seconds": "When the last reading was made.",
+    "wave_height_meters": "The significant wave height. Absent when blind or stale.",
+    "wave_period_seconds": "The peak wave period. Absent when blind or stale.",
+    "alarm_raised": "1 while the alarm is raised.",
+    "camera_state": "1 for the state of the camera or rig.",
+    "broker_connected": "1 while the broker is connected.",
+    "queued_messages": "Messages that wait for the broker.",
+    "clock_trusted": "1 while the clock can be trusted.",
+    "disk_writable": "0 while readings are kept in memory only.",
+    "disk_used_bytes": "What the station's data takes.",
+    "disk_free_bytes": "Room on the disk of the station's data.",
+}
+
+Sample = tuple[str, dict[str, str], float | None]
+
+
+def exposition(window: Window, now: datetime) -> str:
+    """Labels are ids and fixed words, which hold nothing that needs escaping."""
+    samples = [one for level in window.levels(now) for one in _level(level)]
+    samples += [*_waves(window, now), *_health(window)]
+    lines: dict[str, list[str]] = {}
+    for name, own, value in samples:
+        if value is not None:
+            pairs = ({"station": window.config.station.id} | own).items()
+            labels = ",".join(f'{key}="{text}"' for key, text in pairs)
+            lines.setdefault(name, []).append(f"floodeye_{name}{{{labels}}} {value:.15g}\n")
+    return "".join(
+        f"# HELP floodeye_{name} {HELP[name]}\n# TYPE floodeye_{name} gauge\n{''.join(found)}"
+        for name, found in lines.items()
+    )
+
+
+def _level(level: Level) -> Iterator[Sample]:
+    gauge = {"gauge": level.gauge}
+    yield "level_current", gauge, level.current is not None
+    if last := level.last:
+        yield "reading_timestamp_seconds", gauge, last.time.timestamp()
+        for quality in get_args(Quality) if level.is_fresh else ():
+            yield "level_quality", gauge | {"quality": quality}, last.quality == quality
+    if current := level.current:
+        yield "level_meters", gauge, current.level_m
+        yield "level_sigma_meters", gauge, current.sigma_m
+        for place in get_args(Range):
+            yield "level_range", gauge | {"range": place}, current.range == place
+
+
+def _waves(window: Window, now: datetime) -> Iterator[Sample]:
+    for rig in window.config.rigs:
+        if (waves := window.waves(rig.id, now)) and waves["is_fresh"]:
+            yield "wave_height_meters", {"rig": rig.id}, waves["significant_height_m"]
+            yield "wave_period_seconds", {"rig": rig.id}, waves["peak_period_s"]
+
+
+def _health(window: Window) -> Iterator[Sample]:
+    assembly, health = window.assembly, window.assembly.health()
+    simulated = any(camera.simulation for camera in window.config.cameras)
+    yield "info", {"version": __version__, "simulated": str(simulated).lower()}, 1
+    for rule, state in window.alarms():
+        yield "alarm_raised", {"alarm": rule.id, "severity": rule.severity}, state.raised
+    for name, camera in health.cameras.items():
+        for word in get_args(CameraState):
+            yield "camera_state", {"camera": name, "state": word}, camera.state == word
+    yield "broker_connected", {}, assembly.link.connected
+    yield "queued_messages", {}, assembly.outbox.depth()
+    yield "clock_trusted", {}, health.clock.trusted
+    yield "disk_writable", {}, not health.disk["fault"]
+    for which in ("used", "free"):
+        size_mb = health.disk[f"{which}_mb"]
+        yield f"disk_{which}_bytes", {}, size_mb and round(size_mb * MB)

@@ -1,0 +1,131 @@
+"""The page of a station whose readings the test supplies."""
+
+import re
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+
+import httpx
+import numpy as np
+import pytest
+
+from floodeye.config.load import load_config
+from floodeye.readings import Waves
+from floodeye.station import cycler
+from floodeye.station.assembly import Assembly
+from floodeye.station.clock import ClockHealth
+from floodeye.station.window import Window
+from floodeye.store.database import Database
+from floodeye.web.station.app import serve_station
+from tests.records import reading
+from tests.stations import write_rendered_site
+
+
+def good_clock():
+    return ClockHealth(datetime.now(UTC), synchronised=True, plausible=True)
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")  # the link is never started
+    return load_config(
+        write_rendered_site(folder, "mqtt://127.0.0.1", extra="[web]\nport = 0"), True
+    )
+
+
+@pytest.fixture
+def station(config, tmp_path):
+    with closing(Database(tmp_path)) as database:
+        window = Window(Assembly(config, database, good_clock), database)
+
+        def record(level_m, age_s=0, waves=None, **changes):
+            time = datetime.now(UTC) - timedelta(seconds=age_s)
+            made = reading(level_m, gauge="quay", time=time, **changes)
+            picture = np.full((48, 64, 3), 50 * (level_m or 0), np.uint8)
+            window.assembly.recorder.record([made], lambda: None, lambda _: picture, waves)
+
+        with (
+            serve_station(config.web, None, lambda: window) as url,
+            httpx.Client(base_url=url, trust_env=False) as client,
+        ):
+            yield SimpleNamespace(record=record, get=client.get, window=window)
+
+
+def shown(station):
+    """The large level on the page, and the level among the metrics."""
+    large = re.search(r'class="level[^"]*">([^<]*)', station.get("/").text)[1].strip()
+    exported = re.search(r"(?m)^floodeye_level_meters\S+ (.*)", station.get("/metrics").text)
+    return large, exported and float(exported[1])
+
+
+def test_only_a_fresh_level_is_shown_or_exported_as_current(station):
+    absent = ("No current level", None)
+    assert shown(station) == absent
+    station.record(0.7, age_s=1900)
+    assert shown(station) == absent
+    assert "31 min ago" in station.get("/").text
+    station.record(0.8, age_s=1700)
+    assert shown(station) == ("0.800 m", 0.8)
+    station.record(None, reasons=("too_dark",))
+    assert shown(station) == absent
+    assert "too dark" in station.get("/").text
+    assert "No alarm<" not in station.get("/").text
+    station.record(3.5, range="above")
+    assert shown(station) == ("≥ 3.500 m", 3.5)
+    station.record(0.9, age_s=-3600)
+    assert shown(station) == absent
+
+
+def test_an_alarm_shows_with_who_acknowledged_it_as_text(station):
+    for age_s in (2, 1):
+        station.record(2.2, age_s)
+    station.window.assembly.acknowledge("warning", "<i>Ana")
+    page = station.get("/").text
+    assert "<title>WARNING: demo" in page
+    assert "acknowledged by &lt;i&gt;Ana" in page
+    assert "<i>" not in page
+    metrics = station.get("/metrics").text
+    assert 'alarm="warning",severity="warning"} 1\n' in metrics
+    assert 'alarm="emergency",severity="emergency"} 0\n' in metrics
+
+
+def test_the_newest_picture_is_drawn_and_a_past_reading_leads_to_those_kept(station):
+    for level_m, age_s in ((0.1, 200), (0.5, 100), (1.0, 0)):
+        station.record(level_m, age_s)
+    newest = re.search(r'img src="(/readings/3/[^"]+)', station.get("/").text)[1]
+    kept = station.get("/readings/1/picture.jpg").content
+    assert station.get(newest).content[:2] == kept[:2] == b"\xff\xd8"
+    assert station.get(newest).content != kept
+    between = station.get("/readings/2").text
+    assert "No picture of this reading" in between
+    assert re.findall(r'href="/readings/(\d)', between) == ["1", "3"]
+    for path in ("/readings/2/picture.jpg", "/readings/9"):
+        assert station.get(path).status_code == 404
+    for path in (f"/readings/{2**70}", "/readings/x", "/?span=1y"):
+        assert station.get(path).status_code == 400
+
+
+def test_thinning_keeps_a_brief_crest_and_a_blind_reading(station):
+    for age_s in range(40, 0, -1):
+        station.record({20: 1.1, 30: None}.get(age_s, 0.5), age_s)
+    for days in (1, 30):
+        now = datetime.now(UTC)
+        kept = station.window.history.thinned("quay", now - timedelta(days=days), now)
+        assert {one.level_m for one in kept} == {None, 0.5, 1.1}
+        assert len(kept) <= 6
+
+
+def test_waves_are_kept_and_grow_stale(station):
+    sea = Waves(duration_s=60, epochs=9, quality="good", significant_height_m=0.4)
+    station.record(0.5, waves=sea)
+    now = datetime.now(UTC)
+    waves = station.window.waves("quay", now)
+    assert (waves["significant_height_m"], waves["is_fresh"]) == (0.4, True)
+    assert not station.window.waves("quay", now + timedelta(hours=1))["is_fresh"]
+
+
+def test_the_health_check_fails_only_for_a_stall(station, monkeypatch):
+    answer = station.get("/healthz")
+    assert (answer.status_code, answer.json()) == (200, {"status": "degraded"})
+    monkeypatch.setattr(cycler, "GRACE_S", -1e6)
+    assert station.get("/healthz").status_code == 503

@@ -1,0 +1,162 @@
+"""The shared guards, on a small application of the tests' own."""
+
+from contextlib import contextmanager
+
+import httpx
+import pytest
+from fastapi import Request
+from pydantic import SecretStr, ValidationError
+
+from floodeye.config.web import Web
+from floodeye.errors import ConfigError, FloodeyeError, UsageError
+from floodeye.web.access import Access
+from floodeye.web.app import LoggedIn, make_app
+from floodeye.web.serving import serving
+from floodeye.web.sessions import IDLE_S, WINDOW_S, Sessions, Throttle
+from tests.browsers import log_client_in
+
+PASSWORD = "höher als der Damm"
+PAGE = {"Accept": "text/html"}
+
+
+@contextmanager
+def site(password=None):
+    links = []
+    access = Access(password=password and SecretStr(password), on_next_link=links.append)
+    app = make_app("Trial", access, max_body_bytes=1000)
+
+    @app.get("/")
+    def look(fail: str = ""):
+        if fail:
+            raise UsageError(fail) if fail != "bug" else KeyError("inner detail")
+        return "level"
+
+    @app.post("/named")
+    def named(by: LoggedIn):
+        return by
+
+    @app.post("/bare")
+    async def bare(request: Request):
+        return len(await request.body())
+
+    with serving(app, access) as url, httpx.Client(base_url=url, trust_env=False) as client:
+        yield client, access, links
+
+
+def test_on_loopback_looking_is_free_and_a_change_needs_the_link_which_works_once():
+    with site() as (client, access, links):
+        assert client.get("/").json() == "level"
+        assert client.post("/bare").status_code == 401
+        assert client.post("/login", data={"name": "A", "key": "wrong"}).status_code == 403
+        link = access.login_link
+        assert "Your name" in client.get(link).text
+        log_client_in(client, access, " Ana\n<b> ")
+        assert client.post("/named").json() == "Ana <b>"
+        assert "Ana &lt;b&gt;" in client.get("/login").text
+        spent = {"name": "B", "key": link.partition("=")[2]}
+        assert client.post("/login", data=spent).status_code == 403
+        assert links == [access.login_link] != [link]
+
+
+def test_a_change_needs_the_token_and_this_origin_and_logging_out_ends_it():
+    with site() as (client, access, _):
+        log_client_in(client, access)
+        token, cookie = client.headers.pop("X-CSRF-Token"), client.cookies[access.cookie_name]
+        for wrong in ({}, {"csrf": "é"}):
+            assert client.post("/bare", data=wrong).status_code == 403
+        form = {"csrf": token}
+        assert client.post("/named", data=form, headers={"Origin": access.url}).status_code == 200
+        for origin in ("http://127.0.0.1:1", "null", "http://["):
+            assert client.post("/named", data=form, headers={"Origin": origin}).status_code == 403
+        sibling = {"Sec-Fetch-Site": "same-site"}
+        assert client.post("/named", data=form, headers=sibling).status_code == 403
+        client.post("/logout", data=form)
+        old = {"Cookie": f"{access.cookie_name}={cookie}"}
+        assert client.post("/named", data=form, headers=old).status_code == 401
+
+
+def test_without_a_password_only_loopback_names_are_answered():
+    with site() as (client, _, _):
+        for host, status in {"localhost:9": 200, "[::1]": 200, "other.example": 421}.items():
+            assert client.get("/", headers={"Host": host}).status_code == status
+
+
+def test_with_a_password_looking_needs_it_and_guessing_is_throttled():
+    with site(PASSWORD) as (client, access, _):
+        assert access.login_link == f"{access.url}/login"
+        assert client.get("/").status_code == 401
+        assert client.get("/?a=1", headers=PAGE).headers["location"] == "/login?next=%2F%3Fa%3D1"
+        assert client.get("/static/floodeye.css").status_code == 200
+        assert client.get("/", headers={"Authorization": "Basic ="}).status_code == 401
+        bearer = {"Authorization": f"Bearer {PASSWORD}".encode()}
+        assert client.get("/", headers=bearer).status_code == 200
+        assert client.post("/named", auth=("Ana", PASSWORD)).json() == "Ana"
+        log_client_in(client, access, password=PASSWORD)
+        guess = {"name": "B", "password": "guess"}
+        statuses = [client.post("/login", data=guess).status_code for _ in range(5)]
+        assert statuses == [403, 403, 403, 403, 429]
+        assert client.get("/").status_code == 200
+        client.cookies.clear()
+        assert client.get("/", headers=bearer).status_code == 429
+
+
+def test_a_login_leads_only_to_these_pages():
+    ways = {"/a?b=1": "/a?b=1", "//other.example": "/", "/\\other.example": "/", "/\t/a": "/"}
+    with site(PASSWORD) as (client, _, _):
+        for asked, given in ways.items():
+            answer = client.post("/login", data={"name": "A", "password": PASSWORD, "next": asked})
+            assert answer.headers["location"] == given
+            assert "HttpOnly" in answer.headers["set-cookie"]
+
+
+def test_a_large_body_is_refused_whether_declared_or_not():
+    with site() as (client, access, _):
+        log_client_in(client, access)
+        assert client.post("/bare", content=b"x" * 1000).json() == 1000
+        assert client.post("/bare", content=b"x" * 1001).status_code == 413
+        assert client.post("/bare", content=iter([b"x" * 600] * 2)).status_code == 413
+
+
+def test_errors_are_plain_escaped_and_confined():
+    with site() as (client, _, _):
+        page = client.get("/", params={"fail": "<script>"}, headers=PAGE)
+        assert (page.status_code, "&lt;script&gt;" in page.text) == (400, True)
+        assert "default-src 'self'" in page.headers["content-security-policy"]
+        for path in ("/docs", "/redoc", "/openapi.json", "/static/absent"):
+            assert client.get(path).json() == {"error": "There is no such page."}
+        page = client.get("/?fail=bug", headers=PAGE)
+        assert (page.status_code, "inner detail" in page.text) == (500, False)
+
+
+def test_a_taken_port_is_explained():
+    with site() as (_, access, _):
+        second = Access(port=access.port)
+        with pytest.raises(FloodeyeError, match="port is taken"), serving(None, second):
+            pass
+
+
+def test_other_addresses_need_a_sound_password():
+    with pytest.raises(ConfigError, match="need a password"):
+        Access("0.0.0.0")
+    with pytest.raises(ConfigError, match="8 characters"):
+        Access("0.0.0.0", password=SecretStr("short"))
+    with pytest.raises(ValidationError, match="add password_file"):
+        Web(host="::")
+    with pytest.raises(ValidationError, match="address alone"):
+        Web(host="localhost:8080")
+    assert [Web(host=host).host for host in (" LocalHost", "[::1]")] == ["localhost", "::1"]
+
+
+def test_time_ends_idle_logins_and_forgives_guesses():
+    now = [0.0]
+    sessions, throttle = Sessions(lambda: now[0]), Throttle(lambda: now[0])
+    idle, busy = sessions.open("A"), sessions.open("B")
+    for number in range(100):
+        assert throttle.allows("new")
+        throttle.note_wrong(str(number))
+    assert not throttle.allows("new")
+    now[0] = WINDOW_S
+    assert throttle.allows("new")
+    assert sessions.find(busy)
+    now[0] = IDLE_S + 1
+    assert (sessions.find(idle), sessions.find(busy).name) == (None, "B")
