@@ -4,6 +4,7 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
 from pathlib import Path
 
 from tests.config.sample import STATION, write_site
@@ -29,6 +30,15 @@ def test_the_wheel_installs_and_runs_outside_the_checkout(tmp_path, monkeypatch)
     # With no format named, `build` makes the wheel from the source archive, testing both.
     run(sys.executable, "-m", "build", "--no-isolation", "-o", "dist", CHECKOUT, cwd=tmp_path)
     [wheel] = tmp_path.glob("dist/*.whl")
+    source = CHECKOUT / "daemon"
+    page_files = {
+        str(path.relative_to(source))
+        for pattern in ("templates/*", "static/*")
+        for path in (source / "floodeye/web").rglob(pattern)
+    }
+    with zipfile.ZipFile(wheel) as archive:
+        assert "floodeye/web/templates/base.html" in page_files
+        assert page_files <= set(archive.namelist())
     programs = environment_with_the_dependencies(tmp_path / "env")
     python = programs / "python"
     offline = ["--no-index", "--no-deps", "--no-compile", "--ignore-installed"]

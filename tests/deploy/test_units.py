@@ -39,7 +39,7 @@ def test_the_units_verify_without_a_remark(tmp_path):
     assert (done.returncode, remarks) == (0, [])
 
 
-@pytest.mark.parametrize("name", SERVICES)
+@pytest.mark.parametrize("name", [*SERVICES, "floodeye-centre.service"])
 def test_exposure_is_at_most_3(name):
     done = analyze("security", "--offline=true", "--threshold=30", UNITS / name)
     assert done.returncode == 0, done.stdout + done.stderr
