@@ -1,0 +1,47 @@
+// The officer's buttons. Each outcome gets a line that no refresh touches.
+"use strict";
+
+(() => {
+  const DONE_SHOWN_MS = 10000;
+  const waiting = new Set();
+
+  function outcomeLine(what) {
+    const line = document.createElement("div");
+    const [text, close] = [document.createElement("p"), document.createElement("button")];
+    close.textContent = "Close";
+    close.onclick = () => line.remove();
+    line.append(text, close);
+    return (tone, word, message) => {
+      const lead = document.createElement("b");
+      lead.textContent = `${word} · ${what}`;
+      text.replaceChildren(lead, message);
+      line.className = `notice ${tone}`;
+      document.getElementById("outcomes").append(line); // also if it was closed while waiting
+      if (tone === "ok") setTimeout(() => line.remove(), DONE_SHOWN_MS);
+    };
+  }
+
+  async function act(form) {
+    const { id, revision, what, confirm: question } = form.dataset;
+    const [url, field] = [form.action, form.querySelector("input")];
+    if (waiting.has(url) || (question && !confirm(question.replace("{value}", () => field.value)))) return;
+    const say = outcomeLine(what);
+    say("unknown", "Sent", "Waiting for the answer…");
+    waiting.add(url);
+    try {
+      const answer = await floodeye.post(url, { id, revision, value: field?.value });
+      say(...(answer.outcome === "done" ? ["ok", "Done"] : ["watch", "Pending"]), answer.message);
+      if (field) field.value = "";
+    } catch (error) {
+      say("emergency", "Failed", error.message);
+    } finally {
+      waiting.delete(url);
+    }
+  }
+
+  addEventListener("submit", (event) => {
+    if (!event.target.matches(".act")) return;
+    event.preventDefault();
+    act(event.target);
+  });
+})();
