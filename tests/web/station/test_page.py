@@ -18,7 +18,34 @@ from floodeye.station.window import Window
 from floodeye.store.database import Database
 from floodeye.web.station.app import serve_station
 from tests.records import reading
+from tests.rigs import write_calibrations
+from tests.seas import small_sea
 from tests.stations import write_rendered_site
+
+MORE = """
+[[cameras]]
+id = "inbox"
+source = "images"
+reference = "reference.png"
+
+[[gauges]]
+id = "staff"
+camera = "inbox"
+region = [[10, 10], [90, 10], [90, 190], [10, 190]]
+surface = { kind = "marks", marks = [[50, 20, 2.0], [50, 180, 0.0]] }
+
+[[cameras]]
+id = "pair"
+source = "http://127.0.0.1/never-opened"
+
+[[rigs]]
+id = "sea"
+cameras = ["pair"]
+calibrations = ["first.json", "second.json"]
+
+[web]
+port = 0
+"""
 
 
 def good_clock():
@@ -27,10 +54,10 @@ def good_clock():
 
 @pytest.fixture(scope="module")
 def config(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")  # the link is never started
-    return load_config(
-        write_rendered_site(folder, "mqtt://127.0.0.1", extra="[web]\nport = 0"), True
-    )
+    folder = tmp_path_factory.mktemp("site")  # neither cameras nor the link are started
+    (folder / "images").mkdir()
+    write_calibrations(small_sea(), folder)
+    return load_config(write_rendered_site(folder, "mqtt://127.0.0.1", extra=MORE), True)
 
 
 @pytest.fixture
@@ -40,7 +67,7 @@ def station(config, tmp_path):
 
         def record(level_m, age_s=0, waves=None, **changes):
             time = datetime.now(UTC) - timedelta(seconds=age_s)
-            made = reading(level_m, gauge="quay", time=time, **changes)
+            made = reading(level_m, time=time, **{"gauge": "quay"} | changes)
             picture = np.full((48, 64, 3), 50 * (level_m or 0), np.uint8)
             window.assembly.recorder.record([made], lambda: None, lambda _: picture, waves)
 
@@ -69,7 +96,7 @@ def test_only_a_fresh_level_is_shown_or_exported_as_current(station):
     station.record(None, reasons=("too_dark",))
     assert shown(station) == absent
     assert "too dark" in station.get("/").text
-    assert "No alarm<" not in station.get("/").text
+    assert "Level unknown" in station.get("/").text
     station.record(3.5, range="above")
     assert shown(station) == ("≥ 3.500 m", 3.5)
     station.record(0.9, age_s=-3600)
@@ -115,13 +142,23 @@ def test_thinning_keeps_a_brief_crest_and_a_blind_reading(station):
         assert len(kept) <= 6
 
 
-def test_waves_are_kept_and_grow_stale(station):
+def test_waves_are_shown_and_exported_only_while_fresh(station):
     sea = Waves(duration_s=60, epochs=9, quality="good", significant_height_m=0.4)
-    station.record(0.5, waves=sea)
-    now = datetime.now(UTC)
-    waves = station.window.waves("quay", now)
-    assert (waves["significant_height_m"], waves["is_fresh"]) == (0.4, True)
-    assert not station.window.waves("quay", now + timedelta(hours=1))["is_fresh"]
+    for age_s, is_fresh in ((7200, False), (0, True)):
+        station.record(0.5, age_s, sea, gauge="sea")
+        assert (">0.40 m<" in station.get("/").text) == is_fresh
+        assert ('rig="sea"} 0.4\n' in station.get("/metrics").text) == is_fresh
+
+
+def test_a_folder_is_judged_by_the_pace_at_which_it_fills(station):
+    for hours in (3, 2, 1):
+        station.record(0.5, hours * 3600, gauge="staff")
+
+    def is_current(hours_on):
+        levels = station.window.levels(datetime.now(UTC) + timedelta(hours=hours_on))
+        return any(level.current for level in levels)
+
+    assert (is_current(0), is_current(1.1)) == (True, False)
 
 
 def test_the_health_check_fails_only_for_a_stall(station, monkeypatch):
