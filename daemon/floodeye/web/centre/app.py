@@ -20,6 +20,10 @@ from floodeye.web.hydrograph import level_text
 
 API = "/api/v1"
 _HERE = Path(__file__).parent
+_FILTERS = (
+    *(wording.age, wording.dated, wording.alarm_name, wording.happening, wording.spoken),
+    *(wording.why_unknown, level_text, utc_text),
+)
 
 
 def centre_app(
@@ -30,10 +34,7 @@ def centre_app(
     templates = app.state.templates
     templates.globals |= {"API": API, "SPANS": SPANS, "can_sign": desk.can_sign}
     templates.globals |= {"CONDITIONS": wording.CONDITIONS, "SILENCES": wording.SILENCES}
-    filters = (wording.age, wording.alarm_name, wording.happening, wording.spoken)
-    templates.filters |= {
-        f.__name__: f for f in (*filters, wording.why_unknown, level_text, utc_text)
-    }
+    templates.filters |= {one.__name__: one for one in _FILTERS}
     app.state.centre = Context(store, desk, lambda: Health.of(health()))
     app.state.overview = Overview(templates)
     app.include_router(pages.router)

@@ -67,4 +67,4 @@ def _configuration(view: StationView) -> Json | None:
 
 
 def _time(time: datetime | None) -> str | None:
-    return time and utc_text(time)
+    return utc_text(time) if time else None

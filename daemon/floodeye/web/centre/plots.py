@@ -25,6 +25,8 @@ _LONGEST_HORIZON = timedelta(days=3)
 
 def plot(store: Store, view: StationView, gauge: GaugeView, span: str, now: datetime) -> Markup:
     """It starts with the span's first reading and runs to now, so that a silence shows."""
+    if gauge.last.simulated:  # a rendered river may run ahead of the clock
+        now = max(now, gauge.last.time)
     readings = store.plot(view.id, gauge.id, now - SPANS[span][1], now + _CLOCKS_DIFFER)
     return hydrograph(
         readings,

@@ -35,6 +35,11 @@ def age(time: datetime | None, now: datetime) -> str:
     return "1 min ago" if 60 <= age_s < 120 else ago(time, now)
 
 
+def dated(time: datetime, now: datetime) -> str:
+    """The age of what is no longer current, which must not read as "just now"."""
+    return age(time, now).replace("just now", "under 1 min ago")
+
+
 def spoken(word: str) -> str:
     return word.replace("_", " ").strip()
 

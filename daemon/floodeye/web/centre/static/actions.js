@@ -4,6 +4,8 @@
 (() => {
   const DONE_SHOWN_MS = 10000;
   const waiting = new Set();
+  const outcomes = Object.assign(document.createElement("div"), { id: "outcomes", role: "status" });
+  document.body.append(outcomes); // not in <main>, which fades when the centre is lost
 
   function outcomeLine(what) {
     const line = document.createElement("div");
@@ -16,7 +18,7 @@
       lead.textContent = `${word} · ${what}`;
       text.replaceChildren(lead, message);
       line.className = `notice ${tone}`;
-      document.getElementById("outcomes").append(line); // also if it was closed while waiting
+      outcomes.append(line); // also if it was closed while waiting
       if (tone === "ok") setTimeout(() => line.remove(), DONE_SHOWN_MS);
     };
   }
@@ -33,7 +35,7 @@
       say(...(answer.outcome === "done" ? ["ok", "Done"] : ["watch", "Pending"]), answer.message);
       if (field) field.value = "";
     } catch (error) {
-      say("emergency", "Failed", error.message);
+      say("emergency", "Not confirmed", error.message); // refused, or unanswered: the message says
     } finally {
       waiting.delete(url);
     }

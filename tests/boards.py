@@ -1,0 +1,102 @@
+"""The centre's pages on a real store, fed through the collector's intake with no broker."""
+
+import base64
+import json
+import ssl
+import uuid
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+
+import httpx
+
+from floodeye.centre.collector.intake import Intake, Message
+from floodeye.centre.store import open_store, silence
+from floodeye.readings import utc_text
+from floodeye.web.access import Access
+from floodeye.web.centre.app import centre_app
+from floodeye.web.serving import serving
+
+JPEG = b"\xff\xd8\xff\xe0 not much of a picture"
+HIGH = {"id": "high", "gauge": "staff", "kind": "above", "severity": "warning", "level_m": 2.0}
+
+
+def in_minutes(minutes):
+    return utc_text(datetime.now(UTC) + timedelta(minutes=minutes))
+
+
+class FakeDesk:
+    """Notes what it is asked, and gives `answer`, or raises it."""
+
+    def __init__(self, can_sign=True):
+        self.can_sign, self.asked, self.answer = can_sign, [], "Done."
+
+    def _ask(self, *arguments):
+        self.asked.append(arguments)
+        if isinstance(self.answer, Exception):
+            raise self.answer
+        return self.answer
+
+    acknowledge = ask_snapshot = change_threshold = _ask
+
+
+class Board:
+    def __init__(self, store, can_sign=True):
+        self.store, self.desk, self.faults = store, FakeDesk(can_sign), []
+        self.access = Access(on_next_link=lambda _: None)
+        self.app = centre_app(store, self.desk, self.access, lambda: self.faults)
+        self._seqs = {}
+        store.review(datetime.now(UTC), listening=True)
+
+    def say(self, station, topic, **fields):
+        intake, payload = Intake(self.store), json.dumps({"station": station} | fields).encode()
+        intake.take([Message(f"floodeye/{station}/{topic}", payload)], datetime.now(UTC))
+        assert not intake.refused
+
+    def level(self, station, level_m, minute=0, gauge="staff", **changes):
+        self._seqs[station] = seq = self._seqs.get(station, 0) + 1
+        fields = {"gauge": gauge, "seq": seq, "series": "s", "time": in_minutes(minute)}
+        fields |= {"source": "a.jpg", "frames": 1, "range": "within", "reasons": []}
+        fields |= {"level_m": level_m, "sigma_m": None if level_m is None else 0.01}
+        fields["quality"] = "blind" if level_m is None else "good"
+        self.say(station, f"level/{gauge}", **fields | changes)
+
+    def alarm(self, station, alarm="high", **changes):
+        fields = {"id": str(uuid.uuid4()), "alarm": alarm, "gauge": "staff", "kind": "above"}
+        fields |= {"state": "raised", "severity": "warning", "time": in_minutes(0)}
+        fields |= {"level_m": 2.1, "confirmed": True, "episode": "e", "message": "It is high."}
+        self.say(station, f"alarm/{alarm}", **fields | changes)
+        return fields["id"]
+
+    def status(self, station, **changes):
+        fields = {"state": "online", "version": "1.0", "heartbeat_s": 60, "time": in_minutes(0)}
+        fields["cameras"] = {"mast": {"state": "ok", "last_picture": None}}
+        self.say(station, "status", **fields | changes)
+
+    def config(self, station, alarms=(HIGH,), **changes):
+        fields = {"time": in_minutes(0), "revision": 3, "running_revision": 3, "outcome": "applied"}
+        self.say(station, "config/state", **fields | {"config": {"alarms": alarms}} | changes)
+
+    def snapshot(self, station, jpeg=JPEG):
+        fields = {"camera": "mast", "time": in_minutes(0), "event_id": None}
+        self.say(station, "snapshot/mast", **fields, jpeg_base64=base64.b64encode(jpeg).decode())
+
+    def silence(self, station):
+        self.status(station, state="offline", reason="lost", time=None)
+        now = datetime.now(UTC)
+        with self.store.changing(now) as change:
+            silence.judge(change, silence.Patience(lost_s=0), now - timedelta(hours=1))
+        assert self.store.station(station).silence
+
+
+def client_of(url):
+    """A bare context saves loading certificates that plain HTTP never uses."""
+    no_roots = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    return httpx.Client(base_url=url, trust_env=False, timeout=60, verify=no_roots)
+
+
+@contextmanager
+def served_board(folder, can_sign=True):
+    with open_store(folder / "centre.sqlite") as store:
+        board = Board(store, can_sign)
+        with serving(board.app, board.access) as board.url, client_of(board.url) as board.client:
+            yield board
