@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .NOTPARALLEL:
 
 help:
-	@echo "make demo   run a station on a rendered flood and print what a subscriber receives"
+	@echo "make demo   run three simulated stations and their control centre"
 	@echo "make test   run the tests"
 	@echo "make lint   check style, formatting, types and the direction of imports"
 	@echo "make constraints   pin the newest dependencies in deploy/constraints.txt"

@@ -33,12 +33,12 @@ class Ford:
         self.client.client.message_callback_add("floodeye/ford/command", self._obey)
         fields = {"overlay": OVERLAY, "previous": {}, "attachments": {PICTURE: "YWJj"}}
         first = ConfigSet(revision=3, time=datetime.now(UTC), by="Ann", **fields)
-        self._say("status", None, state="online")
+        self.say("status", None, state="online")
         payload = Signer(COLLEAGUE, "Ann").seal(first, "ford", "config")
         self.client.client.publish("floodeye/ford/config/set", payload, 1, True)
         self.client.wait_for("floodeye/ford/config/state")
 
-    def _say(self, topic, about, **fields):
+    def say(self, topic, about, **fields):
         head = {"station": "ford", "time": "2025-07-04T02:00:00Z"}
         payload = json.dumps(head | {"digest": about and digest(about.payload)} | fields)
         self.client.client.publish(f"floodeye/ford/{topic}", payload, 1, topic != "command/result")
@@ -46,15 +46,13 @@ class Ford:
     def _configure(self, _client, _data, message):
         self.sets.append(open_config(message.payload, TRUSTED, "ford"))
         numbers = dict.fromkeys(("revision", "running_revision"), self.sets[-1].revision)
-        self._say(
-            "config/state", message, outcome=self.outcome, config={"alarms": RULES}, **numbers
-        )
+        self.say("config/state", message, outcome=self.outcome, config={"alarms": RULES}, **numbers)
 
     def _obey(self, _client, _data, message):
         self.commands.append(open_command(message.payload, TRUSTED, "ford"))
         refusal = {"outcome": "refused", "reason": "no such camera"}
         is_refused = self.commands[-1].action == "snapshot"
-        self._say("command/result", message, **(refusal if is_refused else {"outcome": "done"}))
+        self.say("command/result", message, **(refusal if is_refused else {"outcome": "done"}))
 
 
 @pytest.fixture
@@ -111,6 +109,13 @@ def test_commands_are_signed_in_the_officer_s_name(ford, desk):
     seen, again = ford.commands
     assert (seen.alarm, seen.by, seen.event_id) == ("high", "Bo", "e1")
     assert (again.series, again.first_seq, again.last_seq) == ("s1", 4, 9)
+
+
+def test_an_offline_station_gets_no_command(ford, desk):
+    ford.say("status", None, state="offline")
+    ford.client.catch_up()
+    with pytest.raises(FloodeyeError, match="offline, so nothing was sent"):
+        desk.acknowledge("ford", "high", "Bo")
 
 
 def test_without_a_key_it_says_it_is_read_only():

@@ -24,40 +24,43 @@ def demo(tmp_path):
         process.terminate()
 
 
-def daemon_of(demo):
-    """Its process id, once it has delivered a level."""
-    assert any("level/quay" in line for line in demo.stdout), demo.stderr.read()
-    (child,) = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
-    return int(child)
+def centre_of(demo):
+    """Its process id, once it is up."""
+    assert any("Log in: http" in line for line in demo.stdout), demo.stderr.read()
+    children = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
+    (centre,) = (n for n in children if "\0centre\0" in Path(f"/proc/{n}/cmdline").read_text())
+    return int(centre)
 
 
 def test_levels_rise_and_every_alarm_arrives(demo, tmp_path):
-    output, errors = demo.communicate(timeout=180)
+    output, errors = demo.communicate(timeout=240)
     levels = [float(level) for level in re.findall(r"level/quay +([\d.]+) m", output)]
     assert (demo.returncode, errors) == (0, "")
     assert "simulated" in output
+    assert "Control centre: http://127.0.0.1:" in output
     assert levels[0] == pytest.approx(0.5, abs=0.05)
     assert levels[-1] > levels[0] + 0.5
-    # On a busy machine the quick flood may give too few readings for the forecast.
-    raised = [one for one in re.findall(r"alarm/(\w+) +RAISED", output) if one != "forecast"]
-    assert sorted(raised) == ["emergency", "warning", "watch"]
+    # On a busy machine there may be too few readings for the alarms on a trend.
+    raised = set(re.findall(r"alarm/(\w+) +RAISED", output)) - {"forecast", "draining"}
+    assert raised == {"emergency", "warning", "watch", "low"}
+    assert "ford is silent" in output
     assert not list(tmp_path.iterdir())
 
 
 def test_an_interrupt_leaves_no_daemon_and_no_files(demo, tmp_path):
-    daemon = daemon_of(demo)
+    centre = centre_of(demo)
     demo.send_signal(signal.SIGINT)
     _, errors = demo.communicate(timeout=60)
     assert (demo.returncode, errors.strip()) == (130, "")
-    assert not Path(f"/proc/{daemon}").exists()
+    assert not Path(f"/proc/{centre}").exists()
     assert not list(tmp_path.iterdir())
 
 
-def test_it_fails_when_the_alarms_do_not_come(demo):
-    os.kill(daemon_of(demo), signal.SIGKILL)
+def test_it_fails_when_a_daemon_dies(demo):
+    os.kill(centre_of(demo), signal.SIGKILL)
     _, errors = demo.communicate(timeout=60)
     assert demo.returncode == 1
-    assert re.search("had not arrived: .*emergency", errors)
+    assert "the centre ended with status -9" in errors
 
 
 def test_without_the_broker_it_says_what_to_install():

@@ -101,6 +101,9 @@ class Desk:
         signer = self._signer(by)
         command = compose(action, signer, **arguments)
         with self._line(station) as line:
+            line.listen("status")
+            if is_online(line) is False:  # a command is not kept for it
+                raise FloodeyeError(f"{station} is offline, so nothing was sent")
             result = order(line, command, signer, self._wait_s)
             if result is None:
                 raise FloodeyeError(f"No answer in {self._wait_s:g} s. {_why_unanswered(line)}")
@@ -127,4 +130,4 @@ class Desk:
 def _why_unanswered(line: Line) -> str:
     if is_online(line):
         return f"Does {line.station} list this centre's key under [remote] trusted_keys?"
-    return f"{line.station} is offline; it may still obey if it is back within five minutes."
+    return f"{line.station} is offline or unknown."

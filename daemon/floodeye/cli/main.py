@@ -9,6 +9,7 @@ import typer
 from floodeye import __version__
 from floodeye.cli.backtest import backtest
 from floodeye.cli.calibrate import calibrate
+from floodeye.cli.centre import centre
 from floodeye.cli.check import check
 from floodeye.cli.demo import demo
 from floodeye.cli.doctor import doctor
@@ -18,6 +19,7 @@ from floodeye.cli.measure import MeasureCommand, measure
 from floodeye.cli.remote import remote
 from floodeye.cli.run import run
 from floodeye.cli.schema import schema
+from floodeye.cli.setup import setup
 from floodeye.cli.snapshot import snapshot
 from floodeye.cli.status import status
 from floodeye.cli.stereo import stereo
@@ -34,7 +36,9 @@ app = typer.Typer(
 app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
 app.command()(stereo)
+app.command()(setup)
 app.command()(run)
+app.command()(centre)
 app.command()(status)
 app.command()(check)
 app.command()(doctor)

@@ -23,7 +23,22 @@ def flash_level_m(elapsed_s: float) -> float:
     return flood_level_m(4 * elapsed_s)
 
 
-SCENARIOS: dict[str, Callable[[float], float]] = {"flood": flood_level_m, "flash": flash_level_m}
+def outburst_level_m(elapsed_s: float) -> float:
+    """A glacial lake at 2.9 m. After 6 s its dam gives way, and in 22 s it drains to 0.4 m."""
+    return 3.4 - flood_level_m(elapsed_s - 6)
+
+
+def calm_level_m(elapsed_s: float) -> float:
+    """A river that stays within 3 cm of 0.8 m."""
+    return 0.8 + 0.03 * math.sin(elapsed_s / 20)
+
+
+SCENARIOS: dict[str, Callable[[float], float]] = {
+    "flood": flood_level_m,
+    "flash": flash_level_m,
+    "outburst": outburst_level_m,
+    "calm": calm_level_m,
+}
 
 
 class SimulatedCamera:

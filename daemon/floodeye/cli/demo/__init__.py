@@ -1,5 +1,6 @@
-"""`floodeye demo`: the whole chain, from a rendered flood to an MQTT subscriber."""
+"""`floodeye demo`: the whole chain, from a rendered flood to the control centre."""
 
+import sys
 from importlib.util import find_spec
 from typing import Annotated
 
@@ -11,11 +12,14 @@ from floodeye.errors import FloodeyeError
 def demo(
     quick: Annotated[bool, typer.Option("--quick", help="Let the river rise faster.")] = False,
 ) -> None:
-    """Watch a simulated flood raise alarms. Needs no camera or broker."""
+    """Watch three simulated stations raise alarms at a control centre. Needs no camera or broker.
+
+    At a terminal it stays up until Ctrl-C; otherwise it ends once the alarms have arrived.
+    """
     if not find_spec("amqtt"):
         raise FloodeyeError(
             "the demo needs its embedded broker, from the extra 'demo': pip install 'amqtt>=0.11'"
         )
     from floodeye.cli.demo.show import show_flood
 
-    show_flood("flash" if quick else "flood")
+    show_flood("flash" if quick else "flood", stay=sys.stdout.isatty())

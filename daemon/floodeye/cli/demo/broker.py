@@ -10,10 +10,18 @@ from contextlib import contextmanager
 
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
+from amqtt.plugins.base import BaseAuthPlugin
 
 from floodeye.errors import FloodeyeError
 
-_ANYONE = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+_ANYONE: dict[str, dict[str, object]] = {f"{__name__}.AdmitAnyone": {}}
+
+
+class AdmitAnyone(BaseAuthPlugin):  # type: ignore[misc]
+    """amqtt keeps no session for a client that its own plugin admits as anonymous."""
+
+    async def authenticate(self, *, session: object) -> bool:
+        return True
 
 
 @contextmanager
@@ -21,7 +29,7 @@ def embedded_broker() -> Iterator[int]:
     """Yields its port on 127.0.0.1."""
     for chatty in ("amqtt", "transitions"):
         logging.getLogger(chatty).setLevel(logging.CRITICAL)
-    port, done = _free_port(), threading.Event()
+    port, done = free_port(), threading.Event()
     started: Future[None] = Future()
     thread = threading.Thread(target=lambda: asyncio.run(_serve(port, started, done)), daemon=True)
     thread.start()
@@ -47,6 +55,6 @@ async def _serve(port: int, started: Future[None], done: threading.Event) -> Non
     await broker.shutdown()
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])

@@ -5,26 +5,36 @@ from typing import Any
 from rich.text import Text
 
 from floodeye.cli.demo.site import HORIZON_S, THRESHOLDS_M
+from floodeye.cli.demo.valley import LAKE, RIVER, SILENT
 
 _COLOURS = {"watch": "yellow", "warning": "dark_orange", "emergency": "red"}
-_BAR_STEP_M = 0.1
+_BAR_STEP_M = 0.15
 
 
 def introduction(port: int, topics: str) -> Text:
     alarms = ", ".join(f"{name} {level_m} m" for name, level_m in THRESHOLDS_M.items())
     return Text.assemble(
         ("A simulated flood. ", "bold"),
-        "The river is rendered; the daemon, broker and subscriber are real.\n",
-        f"Alarms: {alarms}, and a forecast of the last within {HORIZON_S} s.\n",
+        "The water is rendered; the daemons, broker, centre and subscriber are real.\n",
+        f"  {RIVER:12}  a flash flood, whose levels are printed here\n",
+        f"  {LAKE:12}  a lake that empties\n",
+        f"  {SILENT:12}  loses its power and goes silent\n",
+        f"Alarms at {RIVER}: {alarms}, and a forecast of the last within {HORIZON_S} s.\n",
         f"Subscribed to {topics} at 127.0.0.1:{port}. Ctrl-C stops.\n",
     )
 
 
-def line(subtopic: str, payload: dict[str, Any]) -> Text:
+def line(station: str, subtopic: str, payload: dict[str, Any]) -> Text:
     """`subtopic` is what follows `floodeye/<station>/`."""
     describe = {"level": _level, "alarm": _alarm}.get(subtopic.partition("/")[0], _status)
     clock = str(payload.get("time", ""))[11:19]
-    return Text.assemble((f"{clock:8}  {subtopic:15}  ", "dim"), describe(payload))
+    return Text.assemble((f"{clock:8}  {station:12}  {subtopic:15}  ", "dim"), describe(payload))
+
+
+def silence(notice: dict[str, Any]) -> Text:
+    """A station cannot report its own silence: this comes from the centre."""
+    head = f"{notice['time'][11:19]:8}  {notice['station']:12}  {'centre webhook':15}  "
+    return Text.assemble((head, "dim"), _alarm(notice))
 
 
 def _level(reading: dict[str, Any]) -> Text:
@@ -40,7 +50,7 @@ def _level(reading: dict[str, Any]) -> Text:
 def _alarm(event: dict[str, Any]) -> Text:
     if event["state"] != "raised":
         return Text(event["state"], "dim")
-    if "update" in event:
+    if event.get("update"):
         return Text(event["message"], "dim")
     colour = _COLOURS[event["severity"]]
     return Text.assemble((" RAISED ", f"bold reverse {colour}"), (f" {event['message']}", colour))

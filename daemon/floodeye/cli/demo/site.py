@@ -1,6 +1,7 @@
 """The station file and reference image of the rendered river."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 from PIL import Image
@@ -24,7 +25,7 @@ source = "sim:{scenario}"
 reference = "reference.png"
 
 [[gauges]]
-id = "quay"
+id = "{gauge}"
 camera = "bridge"
 region = {region}
 
@@ -33,7 +34,7 @@ kind = "marks"
 marks = {marks}
 
 [schedule]
-every_s = 1
+every_s = {every_s}
 
 [mqtt]
 url = "mqtt://127.0.0.1:{port}"
@@ -58,16 +59,30 @@ window_s = 3
 """
 
 
-def write_site(folder: Path, scenario: str, port: int) -> Path:
-    """Survey the scene at low water, as a technician would. Returns the station file."""
-    scene = Scene()
-    Image.fromarray(scene.frame(RANGE_M[0] + 0.5)[..., ::-1]).save(folder / "reference.png")
-    region, marks = json.dumps(scene.region), json.dumps(scene.marks)
-    text = _STATION_FILE.format(
-        station=STATION, scenario=scenario, region=region, marks=marks, port=port
+def write_site(folder: Path, scenario: str, port: int, station: str = STATION) -> Path:
+    """A river station with its flood alarms. Returns the station file."""
+    alarms = [_ALARM.format(severity=name, level_m=limit) for name, limit in THRESHOLDS_M.items()]
+    return write_station(
+        folder, scenario, port, station, "quay", 1, "".join(alarms) + FORECAST_ALARM
     )
-    for severity, level_m in THRESHOLDS_M.items():
-        text += _ALARM.format(severity=severity, level_m=level_m)
+
+
+def write_station(
+    folder: Path, scenario: str, port: int, station: str, gauge: str, every_s: int, alarms: str = ""
+) -> Path:
+    """Survey the scene at low water, as a technician would. Returns the station file."""
+    picture, survey = _surveyed()
+    picture.save(folder / "reference.png", compress_level=1)
+    text = _STATION_FILE.format(
+        station=station, scenario=scenario, gauge=gauge, every_s=every_s, port=port, **survey
+    )
     path = folder / "station.toml"
-    path.write_text(text + FORECAST_ALARM, encoding="utf-8")
+    path.write_text(text + alarms, encoding="utf-8")
     return path
+
+
+@cache
+def _surveyed() -> tuple[Image.Image, dict[str, str]]:
+    scene = Scene()
+    picture = Image.fromarray(scene.frame(RANGE_M[0] + 0.5)[..., ::-1])
+    return picture, {"region": json.dumps(scene.region), "marks": json.dumps(scene.marks)}

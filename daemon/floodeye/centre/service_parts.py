@@ -1,0 +1,59 @@
+"""Read the keys, passwords and certificates that the centre's file names."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from floodeye.centre.config import CentreConfig
+from floodeye.centre.desk import Desk
+from floodeye.centre.mail import MailChannel
+from floodeye.centre.notices_courier import Route
+from floodeye.centre.webhook import WebhookChannel
+from floodeye.config.problems import Problem
+from floodeye.config.secrets import read_secret
+from floodeye.errors import UsageError
+from floodeye.link.client import make_client
+from floodeye.remote.keys import read_key
+
+
+@dataclass(frozen=True)
+class Parts:
+    desk: Desk
+    routes: list[Route]
+    database_password: str | None = field(repr=False)
+
+
+@contextmanager
+def noting(problems: list[Problem], key: str) -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        problems.append(Problem(key, str(error)))
+
+
+def read_parts(config: CentreConfig, problems: list[Problem]) -> Parts:
+    """Contacts nothing. What cannot be read is left out, and added to `problems`."""
+    key = password = None
+    with noting(problems, "mqtt"):
+        make_client(config.mqtt, config.mqtt.client_id)
+    with noting(problems, "signing.key_file"):
+        key = read_key(config.signing.key_file) if config.signing.key_file else None
+    with noting(problems, "database"):
+        secret = read_secret(config.database.password_file, config.database.password_credential)
+        password = secret.get_secret_value() if secret else None
+    desk = Desk(config.mqtt, key, config.signing.trusted_keys)
+    return Parts(desk, _routes(config, problems), password)
+
+
+def _routes(config: CentreConfig, problems: list[Problem]) -> list[Route]:
+    routes = []
+    for hook in config.webhooks:
+        with noting(problems, f"webhooks[{hook.id}]"):
+            routes.append(Route(f"webhook {hook.id}", WebhookChannel(hook), hook.min_severity))
+    for email in config.emails:
+        with noting(problems, f"emails[{email.id}]"):
+            routes += [
+                Route(f"e-mail {email.id} to {to}", MailChannel(email, to), email.min_severity)
+                for to in dict.fromkeys(email.to)
+            ]
+    return routes

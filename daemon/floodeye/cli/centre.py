@@ -1,0 +1,68 @@
+"""`floodeye centre`: collect from the stations, pass alarms on and serve the pages."""
+
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from floodeye.errors import FloodeyeError
+from floodeye.station.supervisor import Supervisor
+
+if TYPE_CHECKING:
+    from floodeye.centre.config import CentreConfig
+    from floodeye.centre.service import Centre
+    from floodeye.centre.service_parts import Parts
+    from floodeye.web.access import Access
+
+CentreFile = Annotated[
+    Path, typer.Option("--config", metavar="FILE", help="The centre's file.", show_default=False)
+]
+Check = Annotated[bool, typer.Option("--check", help="Check the file and exit; contact nothing.")]
+
+
+def centre(config: CentreFile, check: Check = False) -> None:
+    """Run the control centre: store what stations send, show it, and pass alarms on.
+
+    It needs no broker to start. SIGTERM or Ctrl-C stops it.
+    """
+    supervisor = Supervisor()
+    supervisor.stop_on_signals()  # before the imports below, which take a while
+    settings, parts, access = _read(config)
+    if check:
+        print(f"{config} is valid.")
+        return
+
+    from floodeye.centre.service import running_centre
+    from floodeye.web.centre.app import centre_app
+    from floodeye.web.serving import serving
+
+    with (
+        running_centre(settings, parts, supervisor) as running,
+        serving(centre_app(running.store, parts.desk, access, running.faults), access) as url,
+    ):
+        print(f"Control centre: {url}\nLog in: {access.login_link}", flush=True)
+        _supervise(running, supervisor)
+
+
+def _read(path: Path) -> "tuple[CentreConfig, Parts, Access]":
+    from floodeye.centre.config import load_centre_config
+    from floodeye.centre.service_parts import noting, read_parts
+    from floodeye.config.problems import Problem, config_error
+    from floodeye.web.access import Access
+
+    problems: list[Problem] = []
+    settings = load_centre_config(path)
+    parts = read_parts(settings, problems)
+    with noting(problems, "web"):
+        access = Access.from_config(settings.web)
+    if problems:
+        raise config_error(path, problems)
+    return settings, parts, access
+
+
+def _supervise(running: "Centre", supervisor: Supervisor) -> None:
+    while supervisor.keeps_running(1):
+        running.keep_lock()
+        if not any(thread.name == "pages" for thread in threading.enumerate()):
+            raise FloodeyeError("The centre ends because its web server has stopped")

@@ -1,0 +1,80 @@
+"""`floodeye centre` as a whole."""
+
+import json
+import subprocess
+
+import httpx
+import pytest
+
+from floodeye.centre.collector import Collector
+from floodeye.centre.config import load_centre_config
+from floodeye.centre.service import running_centre
+from floodeye.centre.service_lock import sole_use
+from floodeye.centre.service_parts import read_parts
+from floodeye.errors import FloodeyeError
+from floodeye.station.supervisor import Supervisor
+from tests.centre.receivers import webhook
+from tests.needs import FLOODEYE
+from tests.postgres import PASSWORD, Postgres
+from tests.waiting import wait_until
+
+ALARM = {
+    **{"id": "e1", "station": "ford", "alarm": "high", "kind": "above", "state": "raised"},
+    **{"severity": "warning", "time": "2025-07-04T02:00:00Z", "message": "The water is high."},
+    **{"gauge": "pier", "level_m": 2.1, "confirmed": True, "episode": "e1"},
+}
+
+
+def write(folder, broker_url="mqtt://127.0.0.1:1", extra=""):
+    (folder / "centre.toml").write_text(f'[mqtt]\nurl = "{broker_url}"\n[web]\nport = 0\n{extra}')
+    return folder / "centre.toml"
+
+
+def test_an_alarm_goes_on_failures_show_in_health_and_sigterm_is_a_clean_end(tmp_path, broker):
+    broker.subscribe().client.publish("floodeye/ford/alarm/high", json.dumps(ALARM), 1, True)
+    with webhook(500) as hook:
+        config = write(tmp_path, broker.url, f'[[webhooks]]\nid = "chat"\nurl = "{hook.url}"')
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        with subprocess.Popen([FLOODEYE, "centre", "--config", config], **pipes) as centre:
+            try:
+                url = centre.stdout.readline().split()[-1]
+                with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
+                    wait_until(lambda: "HTTP 500" in client.get("/").text, "the fault to show")
+                    assert client.get("/healthz").json()["notices"] is False
+                with pytest.raises(FloodeyeError, match="Another centre"):
+                    sole_use(tmp_path / "centre.db", None).__enter__()
+            finally:
+                centre.terminate()
+            _, log = centre.communicate(timeout=60)
+    assert centre.returncode == 0
+    assert hook.tries[0][2]["level_m"] == 2.1
+    assert "Read-only" in log
+    assert "s3cret" not in log
+
+
+def test_a_part_that_ends_takes_the_centre_with_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(Collector, "run", lambda _: None)
+    config, supervisor = load_centre_config(write(tmp_path)), Supervisor()
+    with (
+        running_centre(config, read_parts(config, []), supervisor),
+        pytest.raises(FloodeyeError, match="stopped: the collector"),
+    ):
+        supervisor.keeps_running(60)
+
+
+def test_one_centre_holds_postgresql_also_after_the_server_restarts():
+    with Postgres() as server:
+        url = f"postgresql://centre@127.0.0.1:{server.port}/postgres"
+        with sole_use(url, PASSWORD) as keep:
+            server.stop()
+            keep()
+            server.start()
+            keep()
+            with pytest.raises(FloodeyeError, match="Another centre"):
+                sole_use(url, PASSWORD).__enter__()
+
+
+def test_every_unreadable_secret_is_named(tmp_path):
+    extra = '[signing]\nkey_file = "absent"\n[[webhooks]]\nid = "chat"\nurl_file = "absent"'
+    read_parts(load_centre_config(write(tmp_path, extra=extra)), problems := [])
+    assert [one.key for one in problems] == ["signing.key_file", "webhooks[chat]"]
