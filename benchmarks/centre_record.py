@@ -1,0 +1,73 @@
+"""Fill a centre's database with a long made-up record, by SQL. Used by centre_pages.py."""
+
+from datetime import UTC, datetime
+from itertools import pairwise
+
+from benchmarks.centre_rig import EVERY_S, STATIONS
+from floodeye.centre.collector.intake import Intake
+from floodeye.centre.store import open_store
+from floodeye.centre.store.thinning import WIDTHS_S
+from tests.centre import made_up
+
+_READINGS = """
+INSERT INTO readings
+WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count})
+SELECT '{station}', 'creek', {start} + i * {every_s}, i, 'a',
+    (abs(i % 4464 - 2232) + abs(i % 250000 - 125000) / 100 + i % 7) / 1000.0,
+    0.01, 'within', 'good', '', 'cam', 1, 0, 0 FROM n
+"""
+# The level in millimetres and the time are packed into one number, so that max() finds both.
+_FINEST = """
+INSERT INTO extremes
+SELECT '{station}', 'creek', {width_s}, start, '{kind}',
+    (best / 10000000000 - 100000) / 1000.0, best % 10000000000
+FROM (SELECT time - time % {width_s} AS start,
+        max(CAST(round({sign} level_m * 1000) + 100000 AS BIGINT) * 10000000000 + time) AS best
+    FROM readings WHERE station = '{station}' GROUP BY 1) AS buckets
+"""
+_COARSER = """
+INSERT INTO extremes
+SELECT station, gauge, {width_s}, start - start % {width_s}, kind, score, time FROM (
+    SELECT *, row_number() OVER (
+        PARTITION BY station, start - start % {width_s}, kind ORDER BY score DESC) AS place
+    FROM extremes WHERE width_s = {finer_s}) AS ranked WHERE place = 1
+"""
+
+
+def fill(database, readings):
+    """Half on the first station and half spread over all, with 100 alarm events each."""
+    now = datetime.now(UTC)
+    counts = dict.fromkeys(STATIONS, readings // 2 // len(STATIONS))
+    counts[STATIONS[0]] += readings // 2
+    with open_store(database) as store:
+        for station, count in counts.items():
+            _fill_station(store, station, count, int(now.timestamp()) - (count + 1) * EVERY_S)
+        for finer_s, width_s in pairwise(WIDTHS_S):
+            _run(store, _COARSER.format(finer_s=finer_s, width_s=width_s))
+        for station, count in counts.items():
+            events = [
+                made_up.event(("raised", "cleared")[seq % 2], seq + 1, station, time=now)
+                for seq in range(100 + station.endswith("0"))
+            ]
+            latest = [
+                made_up.status(station, time=now),
+                made_up.level(count + 1, station, time=now),
+            ]
+            Intake(store).take(latest + events, now)
+
+
+def _fill_station(store, station, count, start):
+    values = {"station": station, "width_s": WIDTHS_S[0]}
+    _run(
+        store,
+        _READINGS.format(station=station, count=count, start=start, every_s=EVERY_S),
+        _FINEST.format(kind="high", sign="", **values),
+        _FINEST.format(kind="low", sign="-", **values),
+    )
+
+
+def _run(store, *statements):
+    percent = "%" if store.database.engine.mark == "?" else "%%"
+    with store.database.transaction() as session:
+        for sql in statements:
+            session.run(sql.replace("%", percent))
