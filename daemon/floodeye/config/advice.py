@@ -13,6 +13,7 @@ from floodeye.config.model import Config
 from floodeye.config.mqtt import Mqtt
 from floodeye.config.problems import Problem
 from floodeye.config.references import daemon_problems
+from floodeye.config.web import Web
 
 
 def daemon_advice(config: Config) -> Iterator[Problem]:
@@ -31,6 +32,8 @@ def daemon_advice(config: Config) -> Iterator[Problem]:
         yield from _file_advice("mqtt", config.mqtt)
         if not config.mqtt.tls and (config.mqtt.password_file or config.mqtt.password_credential):
             yield Problem("mqtt.url", "sends the password unencrypted; use mqtts:// or wss://")
+    if config.web:
+        yield from _file_advice("web", config.web)
     if not config.alarms:
         yield Problem("alarms", "there are none, so this station would never warn")
     if config.schedule:
@@ -69,7 +72,7 @@ def _source_advice(camera: Camera) -> Iterator[str]:
         yield "is simulated; no real river is watched"
 
 
-def _file_advice(key: str, section: Camera | Mqtt) -> Iterator[Problem]:
+def _file_advice(key: str, section: Camera | Mqtt | Web) -> Iterator[Problem]:
     """The path is not repeated: someone may have typed the password itself there."""
     for name in ("password_file", "ca_file", "cert_file", "key_file"):
         path = getattr(section, name, None)
