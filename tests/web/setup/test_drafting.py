@@ -96,6 +96,15 @@ def test_comments_outlive_the_marks_and_entries_beside_them(tmp_path):
     assert len(draft.ids("alarms")) == len(tomllib.loads(text)["alarms"]) - 1
 
 
+def test_a_new_key_stays_clear_of_a_section_that_is_commented_out(tmp_path):
+    (tmp_path / "station.toml").write_text(EXAMPLE)
+    draft = Draft(tmp_path / "station.toml", tmp_path)
+    with draft.editing() as document:
+        assign(document["schedule"], fast_every_s=30)
+    data = tomllib.loads(draft.text.replace("# [storage]", "[storage]"))
+    assert (data["schedule"]["fast_every_s"], data["storage"]) == (30, {})
+
+
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("cp1252", "\n")])
 def test_an_edit_changes_one_value_and_keeps_a_backup(tmp_path, encoding, newline):
     config = station(tmp_path, encoding=encoding, newline=newline)

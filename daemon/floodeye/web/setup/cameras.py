@@ -8,7 +8,7 @@ from typing import Any
 
 from floodeye.arrays import Frame
 from floodeye.capture.burst import Burst
-from floodeye.capture.files import group_bursts, open_burst
+from floodeye.capture.files import group_bursts
 from floodeye.capture.live import LiveCamera
 from floodeye.capture.media import find_media, is_media, is_still
 from floodeye.config.cameras import Camera
@@ -29,7 +29,9 @@ def set_camera(draft: Draft, camera_id: str, form: typed.Form) -> Path | None:
     if source.startswith(SIMULATED):
         raise UsageError("A simulated source is written in by hand; see docs/simulation.md")
     if source and not is_address(source) and is_still(Path(source)):
-        still, source = station_file(draft, source), str(Path(source).parent)
+        still = station_file(draft, source)
+        # The station's own folder holds references, which must not be measured as arrivals.
+        source = "" if still.parent == draft.folder.resolve() else str(Path(source).parent)
     with draft.editing() as document:
         table = ensured(document, "cameras", camera_id)
         _set_source(draft, table, source, form)
@@ -83,13 +85,12 @@ def station_file(draft: Draft, name: str) -> Path:
 
 def take_burst(draft: Draft, camera_id: str, file: Path | None, single: bool = False) -> Burst:
     """From `file`, else the camera's newest. With `single`, a live camera gives one frame."""
-    if file:
-        return open_burst(file)
     camera = camera_of(draft, camera_id)
+    if files := [file] if file else _recent(camera.folder) if camera.folder else []:
+        zone = draft.config(cameras=[]).station.zone
+        return max(group_bursts(files, camera.time_format, zone), key=lambda one: one.time).burst()
     if camera.kind == "sim":
         raise UsageError(f"Camera {camera_id} is simulated; give a picture instead")
-    if camera.folder:
-        return _newest(draft, camera, camera.folder)
     if single:
         camera = camera.model_copy(update={"burst_frames": 1, "timeout_s": camera.deadline_s})
     return LiveCamera(camera).capture(datetime.now(UTC))
@@ -102,12 +103,11 @@ def first_frame(burst: Burst) -> Frame:
     return first
 
 
-def _newest(draft: Draft, camera: Camera, folder: Path) -> Burst:
+def _recent(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise UsageError(f"{folder} is not a folder; give an address or a folder, or a picture")
     files = (path for path in find_media([folder]) if path.is_file())
     recent = heapq.nlargest(_NEWEST_FILES, files, key=lambda path: (path.stat().st_mtime, path))
     if not recent:
         raise UsageError(f"{folder} holds no picture or video yet; wait for one, or upload one")
-    zone = draft.config(cameras=[]).station.zone
-    return max(group_bursts(recent, camera.time_format, zone), key=lambda one: one.time).burst()
+    return recent

@@ -19,6 +19,7 @@ from floodeye.config.syntax import parse_toml
 from floodeye.errors import ConfigError, UsageError
 from floodeye.textfiles import read_text
 from floodeye.web.setup.editing import entry
+from floodeye.web.setup.layout import tidied
 
 NEW_FILE = """\
 # A floodeye station. Edit it by hand or with `floodeye setup`; comments are kept.
@@ -34,7 +35,6 @@ every_s = 300 # seconds between measurements
 """
 LISTS = ("cameras", "gauges", "alarms")
 _FILE_KEYS = ("reference", "calibration", "password_file", "ca_file", "file")
-_TABLE_HEAD = re.compile(r"(?m)^([^#\n].*\n)(?=\[\[?[a-z_.]+\]\]?\n)")
 
 
 class Draft:
@@ -100,9 +100,7 @@ class Draft:
         try:
             document = tomlkit.parse(self.text)
             yield document
-            text = tomlkit.dumps(document)
-            if text.count("\n[") > self.text.count("\n["):
-                text = _TABLE_HEAD.sub(r"\1\n", text)  # tomlkit leaves no line between new tables
+            text = tidied(self.text, tomlkit.dumps(document))
             tomllib.loads(text)
         except (TOMLKitError, tomllib.TOMLDecodeError):
             raise UsageError(f"The layout of {self.path.name} needs this edit by hand") from None

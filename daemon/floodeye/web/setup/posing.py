@@ -1,16 +1,16 @@
 """Control points to a camera's calibration, kept with the points that it came from."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from floodeye.config.calibration import Calibration
+from floodeye.config.calibration import Calibration, LensRecord
 from floodeye.errors import UsageError
 from floodeye.fieldwork import calibrations
 from floodeye.fieldwork.points import read_control_points
 from floodeye.geometry.control import ControlPoints, PoseFit, fit_pose
-from floodeye.geometry.lens import Lens
 from floodeye.web.setup import typed
 from floodeye.web.setup.draft import Draft
 from floodeye.web.setup.editing import assign, entry
@@ -48,12 +48,7 @@ def set_pose(
             pose = old.pose.model_copy(update={"gauge_zero_m": zero_m})
             set_calibration(draft, camera_id, old.model_copy(update={"pose": pose}))
         return {"notes": ["The camera's stored pose is used. Control points would replace it."]}
-    points = _points(controls)
-    try:
-        found = fit_pose(points, size, _measured_lens(old, size))
-    except UsageError as error:
-        advice = str(error).replace("give --lens", "upload a lens calibration")
-        raise UsageError(f"Control points: {advice}") from None
+    points, found = _fitted(tuple(controls), size, _measured_lens(old))
     view = found.fit.view
     pose = calibrations.pose_record(view.pose, found.fit.sigma_px, zero_m)
     new = Calibration(lens=calibrations.lens_record(view.lens), pose=pose)
@@ -72,6 +67,19 @@ def set_calibration(draft: Draft, camera_id: str, calibration: Calibration) -> s
     return name
 
 
+@lru_cache(maxsize=4)
+def _fitted(
+    controls: tuple[Control, ...], size: tuple[int, int], lens: LensRecord | None
+) -> tuple[ControlPoints, PoseFit]:
+    """A fit can take seconds, and most edits on the page leave its points alone."""
+    points = _points(controls)
+    try:
+        return points, fit_pose(points, size, calibrations.lens_of(lens, size) if lens else None)
+    except UsageError as error:
+        advice = str(error).replace("give --lens", "upload a lens calibration")
+        raise UsageError(f"Control points: {advice}") from None
+
+
 def _points(controls: Sequence[Control]) -> ControlPoints:
     if not controls:
         raise UsageError("Click five or more control points, and type their coordinates")
@@ -86,12 +94,12 @@ def _points(controls: Sequence[Control]) -> ControlPoints:
     return ControlPoints(names, np.array([one[:2] for one in controls]), np.array(world))
 
 
-def _measured_lens(old: Calibration | None, size: tuple[int, int]) -> Lens | None:
+def _measured_lens(old: Calibration | None) -> LensRecord | None:
     """A lens that is exactly centred was itself fitted to control points, and is fitted again."""
     if old is None:
         return None
     centred = old.lens.centre_px == tuple((side - 1) / 2 for side in old.lens.size_px)
-    return None if centred and old.pose else calibrations.lens_of(old.lens, size)
+    return None if centred and old.pose else old.lens
 
 
 def _keep_points(draft: Draft, calibration: str, points: ControlPoints) -> None:

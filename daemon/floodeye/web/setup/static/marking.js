@@ -1,5 +1,6 @@
 // The gauge page: points are placed here, and the station answers with what they mean.
 import { draw } from "./drawing.js";
+import { sideFor, untangle } from "./outline.js";
 import { Viewer } from "./viewer.js";
 
 const $ = (id) => document.getElementById(id);
@@ -52,20 +53,15 @@ function shift(point, dx, dy) {
   choose(point);
 }
 
-// A new corner joins the side that it lengthens least, so the outline does not cross itself.
-function sideFor([x, y]) {
-  const far = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
-  const detours = marking.region.map((from, index, all) => {
-    const to = all[(index + 1) % all.length];
-    return far(from, [x, y]) + far([x, y], to) - far(from, to);
-  });
-  return detours.length < 3 ? detours.length : detours.indexOf(Math.min(...detours)) + 1;
+function endRegion() {
+  if (onRegion && untangle(marking.region)) changed();
 }
 
 function place({ x, y }) {
   if (x < -0.5 || y < -0.5 || x > width || y > height) return;
   const point = [within(x, width), within(y, height), ...(FIELDS[tool()] ?? []).map(() => "")];
-  marking[tool()].splice(onRegion ? sideFor(point) : Infinity, 0, point);
+  const isLater = onRegion && chosen !== marking.region.at(-1);
+  marking[tool()].splice(isLater ? sideFor(marking.region, point) : Infinity, 0, point);
   chosen = point;
   changed();
   layOut();
@@ -99,7 +95,7 @@ function layOut() {
   $("rows").replaceChildren(...marking[pointList()].map(row));
   $("tool-region").ariaPressed = onRegion;
   $("tool-points").ariaPressed = !onRegion;
-  $("tool-points").textContent = marking.kind === "marks" ? "Marks" : "Control points";
+  $("tool-points").textContent = marking.kind === "marks" ? "Marks" : "Points";
   for (const part of document.querySelectorAll("[data-shown]")) {
     part.hidden = !part.dataset.shown.split(" ").some((word) => [marking.kind, `tool-${tool()}`].includes(word));
   }
@@ -149,7 +145,7 @@ function nudge(direction) {
 }
 
 $("tool-region").onclick = () => { onRegion = true; chosen = null; layOut(); };
-$("tool-points").onclick = () => { onRegion = false; chosen = null; layOut(); };
+$("tool-points").onclick = () => { endRegion(); onRegion = false; chosen = null; layOut(); };
 $("zoom-in").onclick = () => viewer.zoom(2, chosen ? { x: chosen[0], y: chosen[1] } : undefined);
 $("zoom-out").onclick = () => viewer.zoom(0.5);
 $("delete").onclick = () => remove(chosen);
@@ -167,7 +163,7 @@ document.addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 // No way off the page may lose the last thing typed.
-document.addEventListener("leaving", (event) => event.detail.push(send()));
+document.addEventListener("leaving", (event) => { endRegion(); event.detail.push(send()); });
 addEventListener("beforeunload", (event) => { if (edits !== answered) event.preventDefault(); });
 layOut();
 changed();
