@@ -12,6 +12,7 @@ from floodeye.centre.service import running_centre
 from floodeye.centre.service_lock import sole_use
 from floodeye.centre.service_parts import read_parts
 from floodeye.errors import FloodeyeError
+from floodeye.remote.keys import create_key
 from floodeye.station.supervisor import Supervisor
 from tests.centre.receivers import webhook
 from tests.needs import FLOODEYE
@@ -74,7 +75,14 @@ def test_one_centre_holds_postgresql_also_after_the_server_restarts():
                 sole_use(url, PASSWORD).__enter__()
 
 
+def test_the_key_may_be_a_systemd_credential(tmp_path, monkeypatch):
+    create_key(tmp_path / "credentials" / "secret_key")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path / "credentials"))
+    config = load_centre_config(write(tmp_path, extra='[signing]\nkey_credential = "secret_key"'))
+    assert read_parts(config, []).desk.can_sign
+
+
 def test_every_unreadable_secret_is_named(tmp_path):
     extra = '[signing]\nkey_file = "absent"\n[[webhooks]]\nid = "chat"\nurl_file = "absent"'
     read_parts(load_centre_config(write(tmp_path, extra=extra)), problems := [])
-    assert [one.key for one in problems] == ["signing.key_file", "webhooks[chat]"]
+    assert [one.key for one in problems] == ["signing", "webhooks[chat]"]

@@ -61,9 +61,15 @@ class CentreMqtt(Mqtt):
 
 class Signing(Section):
     key_file: LocalPath | None = None
+    key_credential: Id | None = None
     trusted_keys: tuple[PublicKey, ...] = Field(
         default=(), max_length=32, description="colleagues' keys from `floodeye remote keygen`"
     )
+
+    @model_validator(mode="after")
+    def _is_one_key(self) -> Self:
+        at_most_one(self, "key_file", "key_credential")
+        return self
 
 
 class CentreConfig(Section):

@@ -10,7 +10,7 @@ from floodeye.centre.mail import MailChannel
 from floodeye.centre.notices_courier import Route
 from floodeye.centre.webhook import WebhookChannel
 from floodeye.config.problems import Problem
-from floodeye.config.secrets import read_secret
+from floodeye.config.secrets import _credential_path, read_secret
 from floodeye.errors import UsageError
 from floodeye.link.client import make_client
 from floodeye.remote.keys import read_key
@@ -36,8 +36,10 @@ def read_parts(config: CentreConfig, problems: list[Problem]) -> Parts:
     key = password = None
     with noting(problems, "mqtt"):
         make_client(config.mqtt, config.mqtt.client_id)
-    with noting(problems, "signing.key_file"):
-        key = read_key(config.signing.key_file) if config.signing.key_file else None
+    with noting(problems, "signing"):
+        credential = config.signing.key_credential
+        path = _credential_path(credential) if credential else config.signing.key_file
+        key = read_key(path) if path else None
     with noting(problems, "database"):
         secret = read_secret(config.database.password_file, config.database.password_credential)
         password = secret.get_secret_value() if secret else None
