@@ -10,6 +10,7 @@ import pytest
 FLOODEYE = Path(sys.executable).with_name("floodeye")
 CHECKOUT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("FLOODEYE_DATA", CHECKOUT.parent / "shared" / "data"))
+STATION_EXAMPLES = sorted(set(CHECKOUT.glob("config/*.toml")) - {CHECKOUT / "config/centre.toml"})
 
 
 def missing(reason):

@@ -7,12 +7,10 @@ from PIL import Image
 from floodeye.cli.check import check
 from floodeye.config.keys import Place
 from floodeye.config.model import Config
-from tests.needs import CHECKOUT
+from tests.needs import CHECKOUT, STATION_EXAMPLES
 
 
-@pytest.mark.parametrize(
-    "example", sorted(CHECKOUT.glob("config/*.toml")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("example", STATION_EXAMPLES, ids=lambda path: path.name)
 def test_an_example_passes_the_check_beside_a_1080p_picture(example, tmp_path, capsys):
     Image.new("L", (1920, 1080), 128).save(tmp_path / "reference.jpg")
     (tmp_path / "inbox").mkdir()

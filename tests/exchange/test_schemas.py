@@ -14,7 +14,7 @@ from floodeye.exchange.incoming import read_message
 from floodeye.exchange.schemas import MODELS, schema_text
 from floodeye.link.topics import Topics
 from floodeye.readings import utc_text
-from tests.needs import CHECKOUT, FLOODEYE
+from tests.needs import CHECKOUT, FLOODEYE, STATION_EXAMPLES
 from tests.records import START, reading
 from tests.stations import write_rendered_site
 from tests.waiting import wait_until
@@ -91,7 +91,7 @@ def test_the_command_prints_and_writes_them(tmp_path):
     assert floodeye("schema", "level") == (tmp_path / "level.schema.json").read_text()
 
 
-@pytest.mark.parametrize("example", sorted(CHECKOUT.glob("config/*.toml")), ids=lambda p: p.name)
+@pytest.mark.parametrize("example", STATION_EXAMPLES, ids=lambda p: p.name)
 def test_the_example_station_files_fit(example):
     hold("config", read_station_file(example))
 

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Self
 
 from pydantic import (
-    AfterValidator,
     Field,
     SecretStr,
-    ValidationError,
     field_validator,
     model_validator,
 )
@@ -19,15 +17,13 @@ from floodeye.config.base import Id, LocalPath, Section
 from floodeye.config.keys import Place, id_of
 from floodeye.config.load import read_station_file
 from floodeye.config.mqtt import Mqtt
-from floodeye.config.parse import _mend
+from floodeye.config.parse import validate
 from floodeye.config.problems import Problem, config_error
-from floodeye.config.remote import _public_key
+from floodeye.config.remote import PublicKey
 from floodeye.config.web import Web
-from floodeye.config.wording import explain
 from floodeye.errors import ConfigError
 
 _POSTGRES = ("postgresql://", "postgres://")
-PublicKey = Annotated[str, AfterValidator(_public_key)]
 
 
 class Database(Section):
@@ -87,23 +83,11 @@ def load_centre_config(path: Path) -> CentreConfig:
     if "station" in data and "cameras" in data:
         raise ConfigError(f"{path} is a station's file; a centre's is like config/centre.toml")
     root = Place(data, CentreConfig)
-    config, problems = _validate(root, path.absolute().parent)
+    config, problems = validate(CentreConfig, root, path.absolute().parent)
     problems += _repeated_ids(root)
     if problems or config is None:
         raise config_error(path, problems)
     return config
-
-
-def _validate(root: Place, folder: Path) -> tuple[CentreConfig | None, list[Problem]]:
-    problems: list[Problem] = []
-    while True:
-        try:
-            return CentreConfig.model_validate(root.value, context={"folder": folder}), problems
-        except ValidationError as failure:
-            found = [(error, root.find(error["loc"])) for error in failure.errors()]
-        if not (mended := [problem for each in found if (problem := _mend(*each))]):
-            return None, problems + [problem for each in found if (problem := explain(*each))]
-        problems += mended
 
 
 def _repeated_ids(root: Place) -> Iterator[Problem]:

@@ -10,7 +10,7 @@ from floodeye.centre.mail import MailChannel
 from floodeye.centre.notices_courier import Route
 from floodeye.centre.webhook import WebhookChannel
 from floodeye.config.problems import Problem
-from floodeye.config.secrets import _credential_path, read_secret
+from floodeye.config.secrets import credential_path, read_secret
 from floodeye.errors import UsageError
 from floodeye.link.client import make_client
 from floodeye.remote.keys import read_key
@@ -38,7 +38,7 @@ def read_parts(config: CentreConfig, problems: list[Problem]) -> Parts:
         make_client(config.mqtt, config.mqtt.client_id)
     with noting(problems, "signing"):
         credential = config.signing.key_credential
-        path = _credential_path(credential) if credential else config.signing.key_file
+        path = credential_path(credential) if credential else config.signing.key_file
         key = read_key(path) if path else None
     with noting(problems, "database"):
         secret = read_secret(config.database.password_file, config.database.password_credential)

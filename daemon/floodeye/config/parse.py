@@ -2,9 +2,9 @@
 
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from floodeye.config.keys import Place
@@ -14,6 +14,8 @@ from floodeye.config.problems import Problem, config_error
 from floodeye.config.references import daemon_problems, reference_problems
 from floodeye.config.rig_sources import source_problems
 from floodeye.config.wording import explain, unknown_key
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 def parse_config(
@@ -25,7 +27,7 @@ def parse_config(
     by `origin`, that lists every problem.
     """
     root = Place(deepcopy(data), Config)
-    config, problems = _validate(root, folder)
+    config, problems = validate(Config, root, folder)
     problems += reference_problems(root)
     if config and not problems:
         problems += source_problems(config)
@@ -36,12 +38,12 @@ def parse_config(
     return config
 
 
-def _validate(root: Place, folder: Path) -> tuple[Config | None, list[Problem]]:
+def validate(model: type[Model], root: Place, folder: Path) -> tuple[Model | None, list[Problem]]:
     """A misspelt name hides the errors beneath it, so each is noted, mended and passed again."""
     problems: list[Problem] = []
     while True:
         try:
-            return Config.model_validate(root.value, context={"folder": folder}), problems
+            return model.model_validate(root.value, context={"folder": folder}), problems
         except ValidationError as failure:
             found = [(error, root.find(error["loc"])) for error in failure.errors()]
         mended = [problem for each in found if (problem := _mend(*each))]

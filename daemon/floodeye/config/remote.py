@@ -25,8 +25,11 @@ def _host(text: str) -> str:
     return host
 
 
+PublicKey = Annotated[str, AfterValidator(_public_key)]
+
+
 class Remote(Section):
-    trusted_keys: tuple[Annotated[str, AfterValidator(_public_key)], ...] = Field(
+    trusted_keys: tuple[PublicKey, ...] = Field(
         default=(), max_length=32, description="public keys from `floodeye remote keygen`"
     )
     trusted_hosts: tuple[Annotated[str, AfterValidator(_host)], ...] = Field(

@@ -13,7 +13,7 @@ LIMIT_BYTES = 16_384
 
 def read_secret(file: Path | None, credential: str | None) -> SecretStr | None:
     """The one line in `file` or in the systemd credential; None if neither is named."""
-    path = _credential_path(credential) if credential else file
+    path = credential_path(credential) if credential else file
     if path is None:
         return None
     try:
@@ -26,7 +26,7 @@ def read_secret(file: Path | None, credential: str | None) -> SecretStr | None:
     return SecretStr(lines[0].strip())
 
 
-def _credential_path(name: str) -> Path:
+def credential_path(name: str) -> Path:
     if name != Path(name).name:
         raise ConfigError("password_credential must be a plain name; for a path use password_file")
     if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
