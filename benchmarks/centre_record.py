@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 from itertools import pairwise
+from pathlib import Path
 
 from benchmarks.centre_rig import EVERY_S, STATIONS
 from floodeye.centre.collector.intake import Intake
@@ -54,6 +55,8 @@ def fill(database, readings):
                 made_up.level(count + 1, station, time=now),
             ]
             Intake(store).take(latest + events, now)
+        if not isinstance(database, Path):
+            _run(store, "ANALYZE")  # autovacuum does this for a record that grows by itself
 
 
 def _fill_station(store, station, count, start):
