@@ -1,5 +1,6 @@
 """What some tests need from the machine. Without it they skip, or fail under CI=true."""
 
+import importlib.util
 import os
 import shutil
 import sys
@@ -24,6 +25,12 @@ def real_data(name):
     if not (REAL_DATA / name).exists():
         missing(f"the real data '{name}' is absent; set FLOODEYE_DATA to its folder")
     return REAL_DATA / name
+
+
+def package(name):
+    """A Python package that `make test` does not install, being large."""
+    if importlib.util.find_spec(name) is None:
+        missing(f"{name} is not installed; see docs/development.md")
 
 
 def program(name):

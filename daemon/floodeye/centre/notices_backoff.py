@@ -6,11 +6,6 @@ from floodeye.centre.store.database import Database
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 2.0, 120.0
 
-_TABLE = """
-CREATE TABLE IF NOT EXISTS backoffs (
-    channel TEXT PRIMARY KEY, failures INTEGER NOT NULL, due DOUBLE PRECISION NOT NULL, fault TEXT)
-"""
-
 
 @dataclass(frozen=True)
 class Backoff:
@@ -29,7 +24,6 @@ class Backoff:
 
 def load_backoff(database: Database, channel: str) -> Backoff:
     with database.transaction() as session:
-        session.run(_TABLE)
         rows = session.rows("SELECT failures, due, fault FROM backoffs WHERE channel = ?", channel)
     return Backoff(*rows[0]) if rows else Backoff()
 

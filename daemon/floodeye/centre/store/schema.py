@@ -26,6 +26,9 @@ _STEPS = (
     CREATE INDEX history_of_station ON history (station, number);
     CREATE TABLE notices (
         channel TEXT, number BIGINT, station TEXT NOT NULL, PRIMARY KEY (channel, number));
+    CREATE TABLE backoffs (
+        channel TEXT PRIMARY KEY, failures INTEGER NOT NULL, due DOUBLE PRECISION NOT NULL,
+        fault TEXT);
     CREATE TABLE snapshots (
         station TEXT, camera TEXT, jpeg {bytes} NOT NULL, PRIMARY KEY (station, camera))
     """,
