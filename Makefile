@@ -3,13 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test lint constraints
+.PHONY: help demo test lint torch constraints
 .NOTPARALLEL:
 
 help:
 	@echo "make demo   run three simulated stations and their control centre"
 	@echo "make test   run the tests"
 	@echo "make lint   check style, formatting, types and the direction of imports"
+	@echo "make torch  install PyTorch, so that the bathymetry tests run too"
 	@echo "make constraints   pin the newest dependencies in deploy/constraints.txt"
 
 demo: $(VENV)/.installed-demo
@@ -18,11 +19,16 @@ demo: $(VENV)/.installed-demo
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 4 $(PYTEST_ARGS)
 
-lint: $(VENV)/.installed-lint
+# mypy reads the types of the extras and of PyTorch.
+lint: $(VENV)/.installed-test $(VENV)/.installed-lint torch
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Apart from the test extra, since it is large.
+torch: | $(BIN)/pip
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check torch==2.13.0
 
 constraints: | $(BIN)/pip
 	$(BIN)/python deploy/pin.py
