@@ -23,6 +23,7 @@ from floodeye.cli.setup import setup
 from floodeye.cli.snapshot import snapshot
 from floodeye.cli.status import status
 from floodeye.cli.stereo import stereo
+from floodeye.cli.survey import survey
 from floodeye.cli.waterline import waterline
 from floodeye.errors import FloodeyeError, UsageError
 
@@ -45,6 +46,7 @@ app.command()(doctor)
 app.command()(snapshot)
 app.add_typer(calibrate, name="calibrate")
 app.add_typer(remote, name="remote")
+app.add_typer(survey, name="survey")
 app.command()(backtest)
 app.command()(export)
 app.command()(schema)

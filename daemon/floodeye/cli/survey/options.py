@@ -1,0 +1,46 @@
+"""What the survey commands share: options, the output folder and progress."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from floodeye.errors import UsageError
+
+T = TypeVar("T")
+
+BandsOption = Annotated[
+    str | None,
+    typer.Option(
+        "--bands",
+        metavar="NAMES",
+        help="Each band in the file's order, as in blue,green,red,nir; - leaves one out. "
+        "Needed unless the file names its bands.",
+        show_default=False,
+    ),
+]
+OutOption = Annotated[
+    Path,
+    typer.Option("--out", metavar="FOLDER", help="Where the results go.", show_default=False),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the report as JSON.")]
+
+
+def make_out(folder: Path) -> None:
+    """Before the work starts, so that none is lost."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"--out: cannot make the folder {folder}: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise UsageError(f"--out: no permission to write in {folder}")
+
+
+def track(steps: Sequence[T], description: str, /) -> Iterator[T]:
+    """A `survey.progress.Track` that draws a bar on a terminal."""
+    from floodeye.cli.output.progress import progress_bar
+
+    with progress_bar() as bar:
+        yield from bar.track(steps, description=description)

@@ -1,0 +1,15 @@
+"""Say what to install, before a survey command imports what a station does not have."""
+
+from importlib.util import find_spec
+from typing import Literal
+
+from floodeye.errors import UsageError
+
+_MODULES = {"survey": ("rasterio",), "bathymetry": ("rasterio", "torch")}
+
+
+def require(extra: Literal["survey", "bathymetry"]) -> None:
+    if absent := [name for name in _MODULES[extra] if find_spec(name) is None]:
+        raise UsageError(
+            f"this command needs {' and '.join(absent)}; run `pip install 'floodeye[{extra}]'`"
+        )
