@@ -1,0 +1,1 @@
+"""Land cover from texture, learnt from a few labelled polygons."""

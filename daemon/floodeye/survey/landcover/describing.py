@@ -1,0 +1,94 @@
+"""What the classifier knows of each cell: the texture about it and, if wanted, its colour."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from floodeye.arrays import Floats, Ints, Mask
+from floodeye.survey.texture.levels import Scale
+from floodeye.survey.texture.matrix import Neighbourhood
+from floodeye.survey.texture.windows import window_features
+from floodeye.vision.texture import window_means
+
+# Logarithms make the features near normal. These floors keep an even surface finite.
+_FLOORS = np.array([0.05, 1e-3, 0.05, 0.1, 0.05])[:, None, None]
+_GLCM_FLOOR = 0.05
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Which features to use. A cell is a third of the window each way, and at its middle."""
+
+    window_px: int = 9
+    glcm: bool = False
+    colour: bool = False
+
+    @property
+    def cell_px(self) -> int:
+        return self.window_px // 3
+
+    @property
+    def margins_px(self) -> tuple[int, int]:
+        """How far the window reaches before and after its cell."""
+        spare = self.window_px - self.cell_px
+        return spare // 2, spare - spare // 2
+
+    @property
+    def names(self) -> list[str]:
+        return ["ngtdm", *["glcm"] * self.glcm, *["colour"] * self.colour]
+
+
+def describe(bands: Floats, grey: Floats, valid: Mask, scale: Scale, recipe: Recipe) -> Floats:
+    """(rows, columns, features) of whole cells, from pixels that include the margins.
+
+    A cell that has no valid pixel, or none with a neighbour, is NaN.
+    """
+    levels = scale.levels(grey, valid)
+    layers = list(_ngtdm(levels, valid, recipe))
+    if recipe.glcm:
+        layers += _glcm(levels, valid, recipe)
+    if recipe.colour:
+        layers += [_cell_means(band, valid, recipe) for band in bands]
+    empty = np.isnan(_cell_means(grey, valid, recipe))
+    return np.where(empty[..., None], np.nan, np.stack(layers, axis=-1))
+
+
+def _ngtdm(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
+    maps = window_features(levels, valid, Neighbourhood(), recipe.window_px, recipe.cell_px)
+    maps[0] = 1 / maps[0]  # coarseness is boundless on calm water
+    logarithms: Floats = np.log(maps + _FLOORS)
+    return logarithms
+
+
+def _glcm(levels: Ints, valid: Mask, recipe: Recipe) -> list[Floats]:
+    """Contrast, homogeneity and variance of both directions, and how much their contrasts differ."""
+    across = _cooccurrence(levels, valid, recipe)
+    down = _cooccurrence(levels.T, valid.T, recipe).transpose(0, 2, 1)
+    return [*(across + down) / 2, np.abs(across[0] - down[0])]
+
+
+def _cooccurrence(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
+    """As `vision.texture.horizontal_texture`, over those pairs alone that have data."""
+    left, right = levels[:, :-1].astype(np.float64), levels[:, 1:].astype(np.float64)
+    paired = (valid[:, :-1] & valid[:, 1:]).astype(np.float64)
+    shape = recipe.window_px, recipe.window_px - 1
+    share = np.maximum(window_means(paired, shape, recipe.cell_px), 1e-9)
+
+    def mean(of_pairs: Floats) -> Floats:
+        return window_means(of_pairs * paired, shape, recipe.cell_px) / share
+
+    gap = (left - right) ** 2
+    variance = mean(left**2 + right**2) / 2 - (mean(left + right) / 2) ** 2
+    contrast, spread = np.log(np.array([mean(gap), variance]) + _GLCM_FLOOR)
+    return np.array([contrast, mean(1 / (1 + gap)), spread])
+
+
+def _cell_means(values: Floats, valid: Mask, recipe: Recipe) -> Floats:
+    (before, after), side = recipe.margins_px, recipe.cell_px
+    core = np.s_[before:-after, before:-after]
+    totals, counts = (
+        window_means(layer[core].astype(np.float64), (side, side), side)
+        for layer in (np.where(valid, values, 0), valid)
+    )
+    means: Floats = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
+    return means
