@@ -1,1 +1,1 @@
-"""The control centre's pages and API. See docs/centre-pages.md."""
+"""The control centre's pages and API. See docs/centre.md."""
