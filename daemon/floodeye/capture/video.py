@@ -17,6 +17,10 @@ from floodeye.errors import CaptureError
 # FFmpeg goes by content. Left to itself it would follow a playlist named .mp4 to other files.
 CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,flv,h264,hevc,m4v,mjpeg,jpeg_pipe,dhav"
 _END_TOLERANCE_FRAMES = 2.5  # muxers disagree on how long the first and last frames last
+# Cameras write tags that are not UTF-8. PyAV 19 accepts them unasked, and has no such option.
+_LENIENT: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 def read_video(path: Path, max_frames: int = limits.MAX_FRAMES) -> Iterator[Frame]:
@@ -46,9 +50,7 @@ def open_video(path: Path) -> Iterator[InputContainer]:
     limits.checked_size(path)
     options = {"format_whitelist": CONTAINERS, "protocol_whitelist": "file"}
     try:
-        with av.open(
-            str(path.absolute()), container_options=options, metadata_errors="replace"
-        ) as container:
+        with av.open(str(path.absolute()), "r", container_options=options, **_LENIENT) as container:
             yield container
     except av.FFmpegError as error:
         raise CaptureError(f"{path} is truncated, or not a video: {error.strerror}") from error
