@@ -1,5 +1,6 @@
 """The training set that `prepare` writes and `train` reads: a folder of NumPy arrays."""
 
+import resource
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -139,6 +140,7 @@ def read_set(folder: Path) -> TrainingSet:
     """The pictures are mapped, not loaded."""
     try:
         index = _Index.model_validate_json((folder / INDEX).read_bytes())
+        _allow_open_files(len(_ARRAYS) * len(index.samples) + 256)
         samples = tuple(
             _read_sample(folder, number, name, len(index.band_names))
             for number, name in enumerate(index.samples)
@@ -149,6 +151,13 @@ def read_set(folder: Path) -> TrainingSet:
             "make one with `floodeye survey bathymetry prepare`"
         ) from None
     return TrainingSet(index.band_names, index.quantity, samples, index.pixel_m)
+
+
+def _allow_open_files(count: int) -> None:
+    """Each mapped array holds a file open, and a flight has hundreds of frames."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < count:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))
 
 
 def _read_sample(folder: Path, number: int, name: str, band_count: int) -> Sample:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
-from floodeye.arrays import Floats
+from floodeye.arrays import Floats, Mask
 from floodeye.survey.bathymetry.dataset import Quantity, band_order
 from floodeye.survey.bathymetry.logratio import LogRatio
 from floodeye.survey.bathymetry.settings import Shape
@@ -59,6 +59,8 @@ class Card(BaseModel):
     quantity: Quantity
     pixel_m: _Positive | None
     deepest_m: FiniteFloat
+    darkest: tuple[FiniteFloat, ...]
+    brightest: tuple[FiniteFloat, ...]
     shape: Shape
     scaling: Scaling
     log_ratio: LogRatio
@@ -67,9 +69,19 @@ class Card(BaseModel):
     def _one_value_a_band(self) -> Self:
         count, scaling = len(self.band_names), self.scaling
         lengths = {len(scaling.floors), len(scaling.means), len(scaling.spreads)}
+        lengths |= {len(self.darkest), len(self.brightest)}
         if lengths != {count} or max(self.log_ratio.over, self.log_ratio.under or 0) >= count:
             raise ValueError("the bands do not match")
         return self
+
+    def knows(self, bands: Floats) -> Mask:
+        """Where each band is in the range trained on. Water too deep to see through is not.
+
+        Infrared is passed over: it tells of the surface, not of the depth.
+        """
+        low, high = np.array([self.darkest, self.brightest])[..., None, None]
+        inside = (bands >= low - 0.05 * np.abs(low)) & (bands <= high + 0.05 * np.abs(high))
+        return np.asarray(inside[[name != "nir" for name in self.band_names]].all(axis=0))
 
 
 @dataclass(frozen=True)

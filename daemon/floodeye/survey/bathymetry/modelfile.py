@@ -11,22 +11,20 @@ import torch
 from floodeye.errors import UsageError
 from floodeye.survey.bathymetry.model import Card, Model
 from floodeye.survey.bathymetry.unet import UNet
+from floodeye.survey.writing import whole_file
 
 LIMIT_BYTES = 1 << 30
 _CARD = "card.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError)
 
 
 def save_model(model: Model, path: Path) -> None:
     arrays: dict[str, Any] = {k: v.numpy() for k, v in model.network.state_dict().items()}
-    draft = path.with_name(f".{path.name}.part")
-    try:
+    with whole_file(path) as draft:
         with draft.open("wb") as file:
             np.savez(file, **arrays)
         with zipfile.ZipFile(draft, "a") as archive:
             archive.writestr(_CARD, model.card.model_dump_json(indent=2))
-        draft.replace(path)
-    except OSError as error:
-        raise UsageError(f"cannot write {path}: {error.strerror}; name another place") from None
 
 
 def load_model(path: Path) -> Model:
@@ -34,14 +32,11 @@ def load_model(path: Path) -> Model:
         return _load(path)
     except OSError as error:
         raise UsageError(f"cannot read the model {path}: {error.strerror or error}") from None
-    except (ValueError, KeyError, TypeError, RuntimeError, MemoryError, EOFError, *_DAMAGE):
+    except (ValueError, KeyError, TypeError, RuntimeError, MemoryError, *_DAMAGE):
         raise UsageError(
             f"{path} is not a depth model of version 1 (at most 1 GB), or is damaged; "
             "make one with `floodeye survey bathymetry train`, or upgrade floodeye"
         ) from None
-
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error)
 
 
 def _load(path: Path) -> Model:

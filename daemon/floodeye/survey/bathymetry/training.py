@@ -59,6 +59,8 @@ def _starting_model(data: TrainingSet, patches: Patches, start: Shape | Model) -
         quantity=data.quantity,
         pixel_m=data.pixel_m,
         deepest_m=float(metres.max()),
+        darkest=values.min(axis=1).tolist(),
+        brightest=values.max(axis=1).tolist(),
         shape=start.card.shape if isinstance(start, Model) else start,
         scaling=start.card.scaling if isinstance(start, Model) else Scaling.of(values, metres),
         log_ratio=fit_log_ratio(values, metres),
