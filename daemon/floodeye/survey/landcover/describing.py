@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from floodeye.arrays import Floats, Ints, Mask
+from floodeye.survey.grid import TILE_PX
+from floodeye.survey.texture.cells import Cells
 from floodeye.survey.texture.levels import Scale
 from floodeye.survey.texture.matrix import Neighbourhood
 from floodeye.survey.texture.windows import window_features
@@ -22,16 +24,15 @@ class Recipe:
     window_px: int = 9
     glcm: bool = False
     colour: bool = False
+    tile_px: int = TILE_PX
 
     @property
     def cell_px(self) -> int:
         return self.window_px // 3
 
     @property
-    def margins_px(self) -> tuple[int, int]:
-        """How far the window reaches before and after its cell."""
-        spare = self.window_px - self.cell_px
-        return spare // 2, spare - spare // 2
+    def cells(self) -> Cells:
+        return Cells(self.window_px, self.cell_px, self.tile_px)
 
     @property
     def names(self) -> list[str]:
@@ -39,7 +40,7 @@ class Recipe:
 
 
 def describe(bands: Floats, grey: Floats, valid: Mask, scale: Scale, recipe: Recipe) -> Floats:
-    """(rows, columns, features) of whole cells, from pixels that include the margins.
+    """(rows, columns, features) of cells, from the pixels that their windows cover.
 
     A cell that has no valid pixel, or none with a neighbour, is NaN.
     """
@@ -47,10 +48,10 @@ def describe(bands: Floats, grey: Floats, valid: Mask, scale: Scale, recipe: Rec
     layers = list(_ngtdm(levels, valid, recipe))
     if recipe.glcm:
         layers += _glcm(levels, valid, recipe)
+    pixels = recipe.cells.sums(valid)
     if recipe.colour:
-        layers += [_cell_means(band, valid, recipe) for band in bands]
-    empty = np.isnan(_cell_means(grey, valid, recipe))
-    return np.where(empty[..., None], np.nan, np.stack(layers, axis=-1))
+        layers += [recipe.cells.sums(band * valid) / np.maximum(pixels, 1) for band in bands]
+    return np.where(pixels[..., None] > 0, np.stack(layers, axis=-1), np.nan)
 
 
 def _ngtdm(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
@@ -61,7 +62,7 @@ def _ngtdm(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
 
 
 def _glcm(levels: Ints, valid: Mask, recipe: Recipe) -> list[Floats]:
-    """Contrast, homogeneity and variance of both directions, and how much their contrasts differ."""
+    """Contrast, homogeneity and variance of both directions, and how their contrasts differ."""
     across = _cooccurrence(levels, valid, recipe)
     down = _cooccurrence(levels.T, valid.T, recipe).transpose(0, 2, 1)
     return [*(across + down) / 2, np.abs(across[0] - down[0])]
@@ -81,14 +82,3 @@ def _cooccurrence(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
     variance = mean(left**2 + right**2) / 2 - (mean(left + right) / 2) ** 2
     contrast, spread = np.log(np.array([mean(gap), variance]) + _GLCM_FLOOR)
     return np.array([contrast, mean(1 / (1 + gap)), spread])
-
-
-def _cell_means(values: Floats, valid: Mask, recipe: Recipe) -> Floats:
-    (before, after), side = recipe.margins_px, recipe.cell_px
-    core = np.s_[before:-after, before:-after]
-    totals, counts = (
-        window_means(layer[core].astype(np.float64), (side, side), side)
-        for layer in (np.where(valid, values, 0), valid)
-    )
-    means: Floats = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
-    return means
