@@ -5,7 +5,8 @@ from typing import Literal
 
 from floodeye.errors import UsageError
 
-_MODULES = {"survey": ("rasterio",), "bathymetry": ("rasterio", "torch")}
+_SURVEY = ("rasterio", "scipy")
+_MODULES = {"survey": _SURVEY, "bathymetry": (*_SURVEY, "torch")}
 
 
 def require(extra: Literal["survey", "bathymetry"]) -> None:

@@ -79,14 +79,16 @@ class Grid:
         return Box(max(box.top - halo, 0), max(box.left - halo, 0), bottom, right)
 
     def part(self, box: Box) -> Self:
-        moved = self.transform * Affine.translation(box.left, box.top)
+        t, (x, y) = self.transform, self.to_map(np.array([box.left, box.top]))
+        moved = Affine(t.a, t.b, x, t.d, t.e, y)
         return replace(self, rows=box.shape[0], columns=box.shape[1], transform=moved)
 
     def reduced(self, longest_px: int) -> Self:
         """The same ground in at most this many pixels a side."""
         step = max(1.0, max(self.shape) / longest_px)
         rows, columns = (max(1, round(side / step)) for side in self.shape)
-        scaled = self.transform * Affine.scale(self.columns / columns, self.rows / rows)
+        t, across, down = self.transform, self.columns / columns, self.rows / rows
+        scaled = Affine(t.a * across, t.b * down, t.c, t.d * across, t.e * down, t.f)
         return replace(self, rows=rows, columns=columns, transform=scaled)
 
     def matches(self, other: "Grid") -> bool:
@@ -115,8 +117,9 @@ class Grid:
     @property
     def _steps_m(self) -> Floats:
         t = self.transform
-        middle = t * (self.columns / 2, self.rows / 2)
-        return np.array([[t.a, t.b], [t.d, t.e]]) * np.array(self._metres_per_unit(middle))[:, None]
+        middle = tuple(self.to_map(np.array([self.columns, self.rows]) / 2))
+        east, north = self._metres_per_unit(middle)
+        return np.array([[t.a * east, t.b * east], [t.d * north, t.e * north]])
 
     def _metres_per_unit(self, at: tuple[float, float]) -> tuple[float, float]:
         if not self.crs:
@@ -147,7 +150,7 @@ class Grid:
 
 
 def _apply(t: Any, points: Floats) -> Floats:
-    return np.asarray(points, float) @ np.array([[t.a, t.d], [t.b, t.e]]) + np.array([t.c, t.f])
+    return np.asarray(np.dot(points, [[t.a, t.d], [t.b, t.e]]) + np.array([t.c, t.f]))
 
 
 def _metres_per_degree(latitude_deg: float) -> tuple[float, float]:

@@ -27,7 +27,7 @@ def stretch(values: Floats, valid: Mask) -> Frame:
     """From the 2nd to the 98th percentile; black where not valid."""
     low, high = np.percentile(values[valid], (2, 98)) if valid.any() else (0.0, 1.0)
     share = np.where(valid, (values - low) / max(high - low, 1e-12), 0)
-    return (np.clip(share, 0, 1) * 255).astype(np.uint8)
+    return np.asarray(np.clip(share, 0, 1) * 255, np.uint8)
 
 
 def tint(picture: Frame, mask: Mask, colour: Colour, opacity: float = 0.45) -> Frame:

@@ -1,17 +1,20 @@
 """`floodeye survey`: what a station watches, seen from above."""
 
-from importlib import import_module
-from importlib.util import find_spec
-
 import typer
+
+from floodeye.cli.survey import bathymetry
+from floodeye.cli.survey.landcover import landcover
+from floodeye.cli.survey.shoreline import shoreline
+from floodeye.cli.survey.storage import storage
+from floodeye.cli.survey.texture import texture
 
 survey = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
     help="Map a site from above: shoreline, land cover, depth and storage.",
 )
-for _name in ("shoreline", "texture", "landcover", "storage"):
-    if find_spec(f"{__name__}.{_name}"):
-        survey.command()(getattr(import_module(f"{__name__}.{_name}"), _name))
-if find_spec(f"{__name__}.bathymetry"):
-    survey.add_typer(import_module(f"{__name__}.bathymetry").app, name="bathymetry")
+survey.command()(shoreline)
+survey.command()(texture)
+survey.command()(landcover)
+survey.add_typer(bathymetry.app, name="bathymetry")
+survey.command()(storage)

@@ -1,0 +1,1 @@
+"""A bed model to a table of level, area and volume."""
