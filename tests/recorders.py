@@ -23,11 +23,15 @@ def recorder(
     now=None,
     on_commit=nothing,
     cap=None,
+    basin=None,
     ask_again=lambda _: None,
     **storage,
 ):
     """Its alarms clear with no hold time."""
-    gauges = [SimpleNamespace(id=id_, camera=f"{id_}-cam") for id_ in ("staff", "low", "high")]
+    gauges = [
+        SimpleNamespace(id=id_, camera=f"{id_}-cam", basin=basin if id_ == "staff" else None)
+        for id_ in ("staff", "low", "high")
+    ]
     config = Config.model_construct(
         station=Station(id="ford"),
         cameras=cameras,

@@ -1,11 +1,12 @@
 """A reading: the one record that every part of floodeye shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
 Quality = Literal["good", "suspect", "blind"]
 Range = Literal["within", "above", "below"]
+STORAGE_FIELDS = ("volume_m3", "outflow_m3_per_s", "outflow_sigma_m3_per_s")
 
 
 def utc_text(time: datetime) -> str:
@@ -20,6 +21,7 @@ class Reading:
     A blind reading has no level. Outside the gauge's range, `level_m` is the bound.
     `seq` is 0 until whoever emits the reading numbers it.
     `time_suspect` doubts the clock that gave `time`, and says nothing about the level.
+    Only a gauge with a basin gives a volume and an outflow, which is negative while it fills.
     """
 
     station: str
@@ -35,6 +37,12 @@ class Reading:
     reasons: tuple[str, ...] = ()
     simulated: bool = False
     time_suspect: bool = False
+    volume_m3: float | None = None
+    outflow_m3_per_s: float | None = None
+    outflow_sigma_m3_per_s: float | None = None
+
+    def without_storage(self) -> Self:
+        return replace(self, volume_m3=None, outflow_m3_per_s=None, outflow_sigma_m3_per_s=None)
 
     def payload(self) -> dict[str, Any]:
         """The JSON object that goes to stdout and to MQTT."""
@@ -42,7 +50,7 @@ class Reading:
         for flag in ("simulated", "time_suspect"):
             if not fields[flag]:
                 del fields[flag]
-        return fields
+        return {k: v for k, v in fields.items() if v is not None or k not in STORAGE_FIELDS}
 
     @classmethod
     def from_payload(cls, payload: dict[str, Any]) -> Self:

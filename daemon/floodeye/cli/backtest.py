@@ -43,6 +43,7 @@ def backtest(
 ) -> None:
     """Show the alarm events that a recorded level series would have caused."""
     from floodeye.config.trial import load_trial
+    from floodeye.measuring.lakes import LakeSeries
     from floodeye.tables.levels import read_levels
     from floodeye.warning.replay import replay
 
@@ -54,7 +55,8 @@ def backtest(
         raise UsageError(f"{csv}: no column says when; add one named 'time'")
     _warn_of_short_windows(rules, series)
     readings = _readings(series, trial.station.id, rules[0].gauge, csv.name, sigma_m)
-    events = list(replay(rules, readings))
+    lakes = LakeSeries({id_: one for id_, one in trial.basins.items() if id_ == rules[0].gauge})
+    events = list(replay(rules, map(lakes.describe, readings)))
     for line in map(_json_line, events) if as_json else _table(events, trial):
         print(line)
     if plot:
@@ -123,8 +125,23 @@ def _table(events: "Sequence[AlarmEvent]", trial: "Trial") -> list[str]:
                 "{} ({} to {})".format(*times) if times else "",
             )
         )
+    if any(stored := [_storage(event) for event in events]):
+        cells = [("volume_m3", "outflow_m3_per_s"), *(one or ("", "") for one in stored)]
+        return _aligned([row + more for row, more in zip(rows, cells, strict=True)])
+    return _aligned(rows) if events else []
+
+
+def _storage(event: "AlarmEvent") -> tuple[str, str] | None:
+    reading = event.reading
+    if event.rule.kind != "fall" or reading is None or reading.volume_m3 is None:
+        return None
+    flow, sigma = reading.outflow_m3_per_s, reading.outflow_sigma_m3_per_s
+    return f"{reading.volume_m3:.0f}", "" if flow is None else f"{flow:.2f} +-{sigma:.2f}"
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if events else []
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _draw(

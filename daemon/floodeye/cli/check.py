@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from floodeye.config.model import Config
     from floodeye.config.rigs import Rig
     from floodeye.gauging.gauge import Gauge
+    from floodeye.warning.outflow import Lake
 
 
 def check(config: ConfigOption) -> None:
     """Validate a station file, touching no camera or broker."""
     from floodeye.config.advice import daemon_advice, range_advice
+    from floodeye.measuring.lakes import load_lakes
     from floodeye.remote.effective import StationFile
     from floodeye.remote.memory import standing_slot
 
@@ -27,8 +29,10 @@ def check(config: ConfigOption) -> None:
         station = file.under(standing_slot(station.station.data_dir).read().overlay)
     gauges = _compile(station, config)
     rigs = [_describe(station, rig) for rig in station.rigs]
-    warnings = list(daemon_advice(station))
+    warnings: list[object] = list(daemon_advice(station))
     warnings += range_advice(station, {name: (g.low_m, g.high_m) for name, g in gauges.items()})
+    for name, lake in load_lakes(station.basins).items():
+        warnings += _basin_advice(station, name, lake, gauges.get(name))
     for name, seen in gauges.items():
         print(
             f"gauge {name}: sees {seen.low_m:.3f} to {seen.high_m:.3f} m, "
@@ -61,6 +65,22 @@ def _compile(config: "Config", path: "Path") -> dict[str, "Gauge"]:
     if problems:
         raise config_error(path, problems)
     return gauges
+
+
+def _basin_advice(config: "Config", name: str, lake: "Lake", seen: "Gauge | None") -> list[str]:
+    advice = []
+    low_m, high_m = lake.table.levels_m[0], lake.table.levels_m[-1]
+    if seen and (seen.high_m < low_m or seen.low_m > high_m):
+        advice.append(
+            f"the basin of {name} spans {low_m:.3f} to {high_m:.3f} m, none of which the gauge "
+            "sees; set basin.gauge_zero_m to the table's level at the gauge's zero"
+        )
+    if config.schedule and lake.basin.window_s < 2 * config.schedule.every_s:
+        advice.append(
+            f"the basin of {name} needs three readings for an outflow; "
+            f"set basin.window_s to {2 * config.schedule.every_s:g} or more"
+        )
+    return advice
 
 
 def _describe(config: "Config", rig: "Rig") -> str:

@@ -79,6 +79,7 @@ def measure(
 ) -> None:
     """Read water levels from recorded footage, in time order."""
     from floodeye.measuring.archive import Measurer
+    from floodeye.measuring.lakes import load_lakes
     from floodeye.remote.effective import effective_config
 
     targets = Targets(json=json, csv=csv, plot=plot, overlays=overlays)
@@ -86,6 +87,7 @@ def measure(
     if resume and resume.resolve() in [file.resolve() for file in (csv, plot) if file]:
         raise UsageError(f"--resume: {resume} is also an output; name another file")
     station = effective_config(config)
+    load_lakes(station.basins)  # a bad table must stop the run before any file is replaced
     measurer = Measurer(station, with_overlays=overlays is not None)
     with ExitStack() as stack:
         work = _workers(stack, measurer, jobs, dask)

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from floodeye.config.base import Id, Section
+from floodeye.config.basin import Basin
 
 
 class Combined(Section):
@@ -15,3 +16,4 @@ class Combined(Section):
     # Surveys of two gauges differ by centimetres, and so does moving water between them.
     tolerance_m: float = Field(default=0.05, ge=0, le=10)
     max_age_s: float = Field(default=900, ge=0, le=86_400)
+    basin: Basin | None = None

@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from floodeye.config.base import Id, LocalPath, Pixel, Point, Section
+from floodeye.config.basin import Basin
 
 MAX_SECTION_POINTS = 10_000
 
@@ -51,3 +52,4 @@ class Gauge(Section):
     )
     surface: MarksSurface | CrossSectionSurface | TerrainSurface = Field(discriminator="kind")
     reference_level_m: float | None = None
+    basin: Basin | None = None

@@ -2,6 +2,7 @@
 
 from floodeye.config.alarms import Alarm, AlarmRule, StationAlarms, WaveAlarm
 from floodeye.config.base import Section
+from floodeye.config.basin import Basin
 from floodeye.config.cameras import Camera
 from floodeye.config.cap import Cap
 from floodeye.config.combined import Combined
@@ -41,6 +42,12 @@ class Config(Section):
     def level_ids(self) -> list[str]:
         """Of all that gives readings."""
         return [*self.watchers, *(one.id for one in self.combined)]
+
+    @property
+    def basins(self) -> dict[str, Basin]:
+        """By the id of each gauge, rig or combined gauge that has one."""
+        entries: list[Gauge | Rig | Combined] = [*self.gauges, *self.rigs, *self.combined]
+        return {one.id: one.basin for one in entries if one.basin}
 
     @property
     def level_alarms(self) -> tuple[AlarmRule, ...]:

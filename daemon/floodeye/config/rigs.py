@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from floodeye.config.base import Coordinate, Id, LocalPath, Pixel, Section
+from floodeye.config.basin import Basin
 
 Polygon = Annotated[tuple[Pixel, ...], Field(min_length=3, max_length=1000)]
 
@@ -32,3 +33,4 @@ class Rig(Section):
     exclusions: tuple[Polygon, ...] = Field(
         default=(), max_length=100, description="polygons, each corner as [x, y] in the first view"
     )
+    basin: Basin | None = None

@@ -3,12 +3,16 @@ a camera."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from floodeye.config.alarms import AlarmRule
+from floodeye.config.basin import Basin
+from floodeye.config.keys import Place, id_of
 from floodeye.config.load import read_station_file
 from floodeye.config.model import Config
 from floodeye.config.names import quoted, suggestion
-from floodeye.config.parse import parse_config
+from floodeye.config.parse import parse_config, validate
+from floodeye.config.problems import config_error
 from floodeye.config.station import Station
 from floodeye.errors import ConfigError, UsageError
 
@@ -18,6 +22,7 @@ class Trial:
     path: Path
     station: Station
     alarms: tuple[AlarmRule, ...]
+    basins: dict[str, Basin]
 
     def alarms_of(self, gauge: str | None) -> list[AlarmRule]:
         """At least one. With no `gauge`, those of the only gauge that has any."""
@@ -33,8 +38,21 @@ class Trial:
 
 
 def load_trial(path: Path) -> Trial:
-    """Only `[station]` and `[[alarms]]` are read. An unknown section is still an error."""
+    """Only `[station]`, `[[alarms]]` and basins are read. An unknown section is still an error."""
     unused = Config.model_fields.keys() - {"station", "alarms"}
-    data = {key: value for key, value in read_station_file(path).items() if key not in unused}
+    whole = read_station_file(path)
+    data = {key: value for key, value in whole.items() if key not in unused}
     config = parse_config(data | {"cameras": [], "gauges": []}, path.absolute().parent, origin=path)
-    return Trial(path, config.station, config.level_alarms)
+    return Trial(path, config.station, config.level_alarms, _basins(path, whole))
+
+
+def _basins(path: Path, data: dict[str, Any]) -> dict[str, Basin]:
+    lists = [data.get(name) for name in ("gauges", "rigs", "combined")]
+    basins = {}
+    for entry in (one for entries in lists if isinstance(entries, list) for one in entries):
+        if (id_ := id_of(entry)) and "basin" in entry:
+            basin, problems = validate(Basin, Place(entry["basin"], Basin), path.absolute().parent)
+            if problems or basin is None:
+                raise config_error(f"The basin of {id_} in {path}", problems)
+            basins[id_] = basin
+    return basins

@@ -16,6 +16,7 @@ from floodeye.exchange.fields import (
     Text,
     Time,
     Token,
+    Volume,
     Word,
     Words,
 )
@@ -50,6 +51,9 @@ class Level(ShortLevel):
     frames: Count
     sigma_m: Amount | None
     simulated: bool = False
+    volume_m3: Volume | None = None
+    outflow_m3_per_s: Rate | None = Field(None, description="Net; negative while the basin fills.")
+    outflow_sigma_m3_per_s: Amount | None = None
 
     def reading(self) -> Reading:
         return Reading(**{name: value for name, value in self if name != "series"})
@@ -119,6 +123,9 @@ class Alarm(Payload):
     horizon_s: Amount | None = None
     significant_height_m: Amount | None = None
     forecast: Forecast | None = None
+    volume_m3: Volume | None = None
+    outflow_m3_per_s: Rate | None = Field(None, description="Net; negative while the basin fills.")
+    outflow_sigma_m3_per_s: Amount | None = None
 
 
 class Snapshot(Payload):

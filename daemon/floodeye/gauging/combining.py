@@ -21,7 +21,7 @@ def combine(rule: Combined, members: Sequence[Reading]) -> Reading:
         and (newest.time - member.time).total_seconds() <= rule.max_age_s
     ]
     return replace(
-        _verdict(rule, seen) if seen else newest,
+        (_verdict(rule, seen) if seen else newest).without_storage(),
         gauge=rule.id,
         seq=0,
         time=newest.time,

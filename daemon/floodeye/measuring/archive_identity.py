@@ -14,7 +14,7 @@ def identity(config: Config) -> str:
         "version": __version__,
         "station": config.station.id,
         "cameras": [camera.model_dump(exclude={"source"}) for camera in config.cameras],
-        "gauges": [gauge.model_dump() for gauge in config.gauges],
+        "gauges": [gauge.model_dump(exclude={"basin"}) for gauge in config.gauges],
     }
     return hashlib.sha256(json.dumps(facts, default=_content).encode()).hexdigest()
 

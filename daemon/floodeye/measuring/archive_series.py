@@ -9,14 +9,16 @@ from floodeye.config.model import Config
 from floodeye.gauging.rounds import SPAN, Round
 from floodeye.measuring.archive import Result
 from floodeye.measuring.freezing import FreezeWatch
+from floodeye.measuring.lakes import LakeSeries
 from floodeye.readings import Reading
 
 
 def series(config: Config, batches: Iterable[list[Result]]) -> Iterator[Result]:
-    """Frozen pictures marked, combined levels added, and `seq` counting from 1."""
+    """Frozen pictures marked, combined levels and volumes added, and `seq` counting from 1."""
+    lakes = LakeSeries(config.basins)
     results = _with_combined(config.combined, _watched(config, batches))
     for seq, result in enumerate(results, start=1):
-        yield replace(result, reading=replace(result.reading, seq=seq))
+        yield replace(result, reading=lakes.describe(replace(result.reading, seq=seq)))
 
 
 def _watched(config: Config, batches: Iterable[list[Result]]) -> Iterator[list[Result]]:

@@ -18,7 +18,10 @@ MOST_POINTS = 50  # `config/state` is sent on every connection, perhaps over a m
 def outline(config: Config) -> dict[str, Any]:
     assert config.mqtt is not None
     whole = config.model_dump(
-        mode="json", include={"schedule", "alarms", "combined"}, exclude_none=True
+        mode="json",
+        include={"schedule", "alarms", "combined"},
+        exclude={"combined": {"__all__": {"basin"}}},  # a local path
+        exclude_none=True,
     )
     if config.rigs:
         whole["rigs"] = [_rig(rig) for rig in config.rigs]

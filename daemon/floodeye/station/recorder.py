@@ -9,6 +9,7 @@ from typing import Any
 
 from floodeye.config.model import Config
 from floodeye.link.topics import Topics
+from floodeye.measuring.lakes import load_lakes
 from floodeye.readings import Reading, Waves, utc_text
 from floodeye.station.alarms import Alarms
 from floodeye.station.announcer import Events
@@ -53,6 +54,7 @@ class Recorder:
         self._ask_again = ask_again
         self._combiner = Combiner(database, config.combined)
         self._readings = ReadingLog(database)
+        self._lakes = load_lakes(config.basins)
         self.alarms = Alarms(database, config, on_commit, clock)
         self.confirming = Confirming(config)
         self.evidence = Evidence(database, config, on_commit)
@@ -112,6 +114,8 @@ class Recorder:
         return written
 
     def _add(self, reading: Reading) -> Reading:
+        if lake := self._lakes.get(reading.gauge):
+            reading = lake.describe(reading, self._readings.before(reading, lake.history_s))
         numbered = self._readings.append(reading)
         message = self._topics.level(numbered, Facts(self._database).series())
         Outbox(self._database).add(message, Priority.READING)

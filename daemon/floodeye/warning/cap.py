@@ -8,6 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from floodeye.config.cap import Cap
+from floodeye.readings import STORAGE_FIELDS
 
 NAMESPACE = "urn:oasis:names:tc:emergency:cap:1.2"
 _SEVERITIES = {"watch": "Moderate", "warning": "Severe", "emergency": "Extreme"}
@@ -28,6 +29,7 @@ _PARAMETERS = (
     "threshold_m",
     "rate_m_per_h",
     "significant_height_m",
+    *STORAGE_FIELDS,
 )
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _HEADLINE_LETTERS = 160  # as the standard suggests

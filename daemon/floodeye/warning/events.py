@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import TypeAdapter
 
 from floodeye.config.alarms import AlarmRule, Severity, StationKind, WaveAlarm
-from floodeye.readings import Reading, utc_text
+from floodeye.readings import STORAGE_FIELDS, Reading, utc_text
 
 Transition = Literal["raised", "cleared"]
 Update = Literal["confirmed", "repeat", "acknowledged"]
@@ -125,6 +125,7 @@ class AlarmEvent:
             "time_suspect": self.time_suspect or None,
             **_rule_fields(self.rule),
             **_grounds_fields(self.grounds),
+            **_storage_fields(self.rule, self.reading),
         }
         return {
             "id": event_id,
@@ -160,6 +161,12 @@ def _rule_fields(rule: Rule) -> dict[str, Any]:
     if isinstance(rule, WaveAlarm):
         return {"threshold_m": rule.height_m}
     return {field: getattr(rule, key, None) for field, key in names.items()}
+
+
+def _storage_fields(rule: Rule, reading: Reading | None) -> dict[str, Any]:
+    if rule.kind != "fall" or reading is None:
+        return {}
+    return {name: getattr(reading, name) for name in STORAGE_FIELDS}
 
 
 def _grounds_fields(grounds: Grounds) -> dict[str, Any]:

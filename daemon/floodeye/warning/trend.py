@@ -40,7 +40,7 @@ def fit_trend(points: Sequence[Point], window_h: float) -> Trend | None:
     """`points` are in time order. None unless they were taken at two times or more."""
     if points[0].hours == points[-1].hours:
         return None
-    excess = _excess_scatter(points)
+    excess = excess_scatter(points)
     first = sorted(points[: 3 if len(points) >= 9 else 1], key=lambda point: point.level_m)
     start, end = first[len(first) // 2], points[-1]
     over_h = max(window_h, end.hours - start.hours)
@@ -75,7 +75,7 @@ def _slope_sigma(points: Sequence[Point]) -> float:
     return (1.1 if len(points) > 2 else 1.0) / sqrt(spread)
 
 
-def _excess_scatter(points: Sequence[Point]) -> float:
+def excess_scatter(points: Sequence[Point]) -> float:
     """By what factor waves scatter the points more than their sigmas say; at least 1.
 
     Each is set against its two neighbours, so that a flood's curve does not count as scatter.

@@ -36,6 +36,7 @@ def sentence(rule: Rule, state: AlarmState, station: str, update: Update | None)
         f"{'SIMULATED. ' * reading.simulated}{'UNCONFIRMED. ' * _in_doubt(state)}{head}"
         f"the water at {reading.gauge} {_water(reading, state.grounds)}; "
         f"the alarm is set for {_setting(rule)}."
+        + _storage(reading) * (rule.kind == "fall")
         + f" Last read {reading.time.astimezone(UTC):%Y-%m-%d %H:%M} UTC." * dated
         + " The reading is doubtful." * (reading.quality == "suspect")
         + " The station's clock is in doubt." * reading.time_suspect
@@ -68,6 +69,23 @@ def _water(reading: Reading, grounds: Grounds) -> str:
         expected, earliest, latest = (_span((t - reading.time).total_seconds()) for t in times)
         text += f", and is expected at the alarm level in {expected} ({earliest} to {latest})"
     return text
+
+
+def _storage(reading: Reading) -> str:
+    """In plain letters, as one ³ halves what a text message holds. Noise is no flow to quote."""
+    if reading.volume_m3 is None:
+        return ""
+    text = f" About {_rounded(reading.volume_m3, 3)} m3 are stored"
+    flow, sigma = reading.outflow_m3_per_s, reading.outflow_sigma_m3_per_s or 0.0
+    if flow and abs(flow) > 2 * sigma:
+        low, high = (_rounded(abs(flow) + side * 2 * sigma, 2) for side in (-1, 1))
+        text += f"; the net {'outflow' if flow > 0 else 'inflow'} is about "
+        text += f"{_rounded(abs(flow), 2)} m3/s ({low} to {high})"
+    return f"{text}."
+
+
+def _rounded(amount: float, digits: int) -> str:
+    return f"{float(f'{amount:.{digits}g}'):,.15g}"
 
 
 def _setting(rule: AlarmRule | WaveAlarm) -> str:

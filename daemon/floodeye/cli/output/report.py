@@ -42,7 +42,7 @@ def open_report(config: Config, targets: Targets) -> Iterator[Report]:
             sinks.append(stack.enter_context(_plot(config, targets.plot)))
         if targets.csv_file:
             file = stack.enter_context(targets.csv_file.open("w", encoding="utf-8"))
-            sinks.append(_lines(CsvRows(), file))
+            sinks.append(_lines(CsvRows(bool(config.basins)), file))
         sinks.append(_lines(_stdout_rows(config, targets), sys.stdout))
         yield Report(sinks)
 
@@ -51,7 +51,7 @@ def _stdout_rows(config: Config, targets: Targets) -> Rows:
     if targets.json:
         return JsonRows()
     if targets.csv_to_stdout:
-        return CsvRows()
+        return CsvRows(bool(config.basins))
     return TableRows(max(len(gauge.id) for gauge in config.gauges + config.combined))
 
 
