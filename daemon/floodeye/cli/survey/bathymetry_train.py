@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from floodeye.cli.survey.bathymetry_options import finite, refuse, show
-from floodeye.cli.survey.options import JsonOption, OutOption, make_out
+from floodeye.cli.survey.options import JsonOption, OutOption, make_out, track
 from floodeye.errors import UsageError
 from floodeye.survey.bathymetry.settings import Schedule, Shape
 from floodeye.survey.extras import require
@@ -36,7 +36,10 @@ def train(
         int | None,
         typer.Option(min=1, max=4, help=f"Halvings of the picture.  [default: {_SHAPE.levels}]"),
     ] = None,
-    steps: Annotated[int, typer.Option(min=1, help="Batches to learn from.")] = _SCHEDULE.steps,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, help="Batches to learn from.  [default: 300 to 2000, by the data]"),
+    ] = None,
     patch_px: Annotated[
         int, typer.Option(min=8, max=512, help="A training patch's side.")
     ] = _SCHEDULE.patch_px,
@@ -49,6 +52,7 @@ def train(
     """Train a U-Net, and score it beside a log-ratio regression on the test areas."""
     require("bathymetry")
     from floodeye.survey.bands import band_name
+    from floodeye.survey.bathymetry import training
     from floodeye.survey.bathymetry.dataset import read_set
     from floodeye.survey.bathymetry.modelfile import load_model, save_model
 
@@ -62,19 +66,10 @@ def train(
     shape = Shape(width=width or _SHAPE.width, levels=levels or _SHAPE.levels)
     start = load_model(fine_tune) if fine_tune else shape
     make_out(out)
-    model = _trained(data, start, Schedule(steps=steps, patch_px=patch_px, seed=seed))
+    model = training.train(data, start, Schedule(steps=steps, patch_px=patch_px, seed=seed), track)
     save_model(model, out / "model.npz")
     report = {"model": str(out / "model.npz"), "bands": model.card.band_names, "seed": seed}
     show(_scored(model, data, score_to_m, out, report), as_json)
-
-
-def _trained(data: "TrainingSet", start: "Shape | Model", schedule: Schedule) -> "Model":
-    from floodeye.cli.output.progress import progress_bar
-    from floodeye.survey.bathymetry import training
-
-    with progress_bar() as bar:
-        task = bar.add_task("Training", total=schedule.steps)
-        return training.train(data, start, schedule, lambda: bar.advance(task))
 
 
 def _scored(

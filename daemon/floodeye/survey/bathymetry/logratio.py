@@ -35,8 +35,11 @@ class LogRatio(BaseModel):
 def fit_log_ratio(values: Floats, metres: Floats) -> LogRatio:
     """The pair of bands that fits best, so the yardstick is a fair one. `values`: (bands, n)."""
     gain = _TYPICAL / (float(np.median(np.abs(values))) or 1.0)
-    pairs = list(permutations(range(len(values)), 2)) or [(0, None)]
-    fits = [_fitted(LogRatio(over=a, under=b, gain=gain), values, metres) for a, b in pairs]
+    pairs: list[tuple[int, int | None]] = [*permutations(range(len(values)), 2)]
+    fits = [
+        _fitted(LogRatio(over=a, under=b, gain=gain), values, metres)
+        for a, b in pairs or [(0, None)]
+    ]
     return min(fits, key=lambda fit: float(np.mean((fit.predict(values) - metres) ** 2)))
 
 

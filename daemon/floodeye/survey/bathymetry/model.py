@@ -97,9 +97,10 @@ class Model:
         """Metres for each pixel of (bands, rows, columns); NaN where a band is."""
         metres = np.empty(bands.shape[1:], np.float32)
         halo = self.card.shape.halo_px
-        for top, left in product(*(range(0, size, tile_px) for size in metres.shape)):
+        height, width = bands.shape[1:]
+        for top, left in product(range(0, height, tile_px), range(0, width, tile_px)):
             core = metres[top : top + tile_px, left : left + tile_px]
-            rows, columns = (size + 2 * halo for size in core.shape)
+            rows, columns = np.add(core.shape, 2 * halo)
             piece = self._predict_whole(cut(bands, top - halo, left - halo, rows, columns))
             core[:] = piece[halo:-halo, halo:-halo]
         return metres

@@ -24,6 +24,9 @@ class Patches:
         share = _MOST_PIXELS / sum(counts)
         self._centres = np.concatenate([self._some(n, share) for n in range(len(counts))])
 
+    def __len__(self) -> int:
+        return len(self._centres)
+
     def _some(self, number: int, share: float) -> Floats:
         pixels = np.argwhere(self._samples[number].known(TRAIN))
         pixels = pixels[self._random.random(len(pixels)) < share]
@@ -55,7 +58,7 @@ class Patches:
         return np.stack(inputs), np.stack(targets)
 
     def _turned(self, layers: Floats) -> Floats:
-        turned = np.rot90(layers, self._random.integers(4), axes=(1, 2))
+        turned = np.rot90(layers, int(self._random.integers(4)), axes=(1, 2))
         return turned[:, ::-1] if self._random.integers(2) else turned
 
 

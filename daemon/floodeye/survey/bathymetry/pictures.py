@@ -31,7 +31,7 @@ def draw_errors(comparison: "Comparison", quantity: str, path: Path) -> None:
         methods.items(), comparison.scores().values(), scatters, ("C0", "C1"), strict=True
     ):
         errors = np.clip(metres - truth, -reach, reach)
-        histogram.hist(errors, 61, (-reach, reach), color=colour, alpha=0.6, label=name)
+        histogram.hist(errors, 61, range=(-reach, reach), color=colour, alpha=0.6, label=name)
         _scatter(axes, truth, metres, top, colour)
         axes.set(xlabel=f"Measured {quantity} (m)", ylabel="Predicted (m)")
         axes.set_title(f"{name}: RMSE {score.rmse_m:.2f} m, bias {score.bias_m:+.2f} m")

@@ -25,7 +25,8 @@ class Shape(BaseModel):
 class Schedule(BaseModel):
     model_config = ConfigDict(frozen=True)
 
-    steps: int = Field(600, ge=1)
+    steps: int | None = Field(None, ge=1)
+    """None suits it to the data: see `steps_for`."""
     patch_px: int = Field(32, ge=8, le=1024)
     batch: int = Field(8, ge=1)
     learning_rate: float = Field(3e-3, gt=0)
@@ -33,3 +34,7 @@ class Schedule(BaseModel):
     gain_jitter: float = Field(0.02, ge=0)
     """Each patch's brightness is varied by about this share."""
     seed: int = Field(0, ge=0)
+
+    def steps_for(self, known_pixels: int) -> int:
+        """A few soundings are soon learnt by heart; a dense bed model rewards longer training."""
+        return self.steps or min(max(known_pixels, 300), 2000)

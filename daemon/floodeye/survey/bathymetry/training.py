@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from floodeye.survey.bathymetry.model import Card, Model, Scaling
 from floodeye.survey.bathymetry.patches import Patches
 from floodeye.survey.bathymetry.settings import Schedule, Shape
 from floodeye.survey.bathymetry.unet import UNet
+from floodeye.survey.progress import Track, silently
 
 _FINE_TUNING_RATE = 0.3
 
@@ -22,7 +22,7 @@ def train(
     data: TrainingSet,
     start: Shape | Model,
     schedule: Schedule,
-    on_step: Callable[[], None] = lambda: None,
+    track: Track = silently,
 ) -> Model:
     """From scratch given a shape; fine-tunes a copy given a model. Test depths are never read."""
     if isinstance(start, Model):
@@ -33,7 +33,7 @@ def train(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(schedule.seed)
         model = _starting_model(data, patches, start)
-        _descend(model, patches, schedule, on_step)
+        _descend(model, patches, schedule, track)
     return model
 
 
@@ -70,14 +70,13 @@ def _starting_model(data: TrainingSet, patches: Patches, start: Shape | Model) -
     return Model(card, UNet(len(data.band_names), start))
 
 
-def _descend(
-    model: Model, patches: Patches, schedule: Schedule, on_step: Callable[[], None]
-) -> None:
+def _descend(model: Model, patches: Patches, schedule: Schedule, track: Track) -> None:
     network, scaling = model.network.train(), model.card.scaling
     size_px = schedule.patch_px + -schedule.patch_px % model.card.shape.stride_px
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
-    for step in range(schedule.steps):
-        optimiser.param_groups[0]["lr"] = schedule.learning_rate * _rate(step / schedule.steps)
+    steps = schedule.steps_for(len(patches))
+    for step in track(range(steps), "Training"):
+        optimiser.param_groups[0]["lr"] = schedule.learning_rate * _rate(step / steps)
         inputs, metres = patches.batch(schedule.batch, size_px, scaling, schedule.gain_jitter)
         tensor = torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last)
         loss = masked_rmse(
@@ -89,7 +88,6 @@ def _descend(
         loss.backward()  # type: ignore[no-untyped-call]
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.step()
-        on_step()
 
 
 def _rate(progress: float) -> float:

@@ -1,0 +1,77 @@
+"""Depth on a real reef: the U-Net beside the log ratio, on soundings of 0 to 10 m.
+
+    python benchmarks/survey_reef.py [--seeds 5] [--split rows blocks validation]
+
+`rows` is the table's own split. `blocks` draws test blocks from all rows, anew for each seed.
+`validation` draws them from the train rows alone: choose settings on that one only.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from floodeye.survey.bathymetry.dataset import read_set
+from floodeye.survey.bathymetry.preparing import Holdout, prepare_ortho
+from floodeye.survey.bathymetry.scores import compare
+from floodeye.survey.bathymetry.settings import Schedule, Shape
+from floodeye.survey.bathymetry.soundings import Soundings, read_soundings
+from floodeye.survey.bathymetry.surface import open_surface
+from floodeye.survey.bathymetry.training import train
+from floodeye.survey.raster import open_raster
+
+DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SCORED_TO_M = 10
+
+
+def prepared(split, seed, folder):
+    image = open_raster(DATA / "reef" / "reef_bgrn.tif", "blue,green,red,nir")
+    with image as raster, open_surface(raster, None) as surface:
+        soundings = read_soundings(DATA / "reef" / "soundings.csv", raster.grid)
+        if split == "validation":
+            kept = ~soundings.is_test
+            soundings = Soundings(soundings.pixels[kept], soundings.depth_m[kept], None, {})
+        holdout = Holdout() if split == "rows" else Holdout(test_share=0.25, seed=seed)
+        return prepare_ortho(surface, soundings, holdout, folder)
+
+
+def run(split, seed, shape, steps):
+    with tempfile.TemporaryDirectory() as folder:
+        counts = prepared(split, seed, Path(folder))
+        data, started = read_set(Path(folder)), time.process_time()
+        model = train(data, shape, Schedule(seed=seed, steps=steps))
+        cpu_s = time.process_time() - started
+        unet, ratio = compare(model, data).down_to(SCORED_TO_M).scores().values()
+    print(
+        f"{counts['split']}, seed {seed}: {unet.count} soundings, "
+        f"{counts['test_soundings_in_train_pixels']} in training pixels; U-Net RMSE "
+        f"{unet.rmse_m:.3f} m, MAE {unet.mae_m:.3f}, bias {unet.bias_m:+.3f}; "
+        f"log ratio RMSE {ratio.rmse_m:.3f} m; {cpu_s:.0f} s of CPU",
+        flush=True,
+    )
+    return unet.rmse_m, ratio.rmse_m
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    splits = ["rows", "blocks", "validation"]
+    parser.add_argument("--split", nargs="+", choices=splits, default=splits[:2])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--width", type=int, default=Shape().width)
+    parser.add_argument("--levels", type=int, default=Shape().levels)
+    parser.add_argument("--steps", type=int)
+    given = parser.parse_args()
+    torch.set_num_threads(1)
+    shape = Shape(width=given.width, levels=given.levels)
+    for split in given.split:
+        rmse = np.array([run(split, seed, shape, given.steps) for seed in range(given.seeds)])
+        for name, each in zip(("U-Net", "log ratio"), rmse.T, strict=True):
+            print(f"{split}, {name}: {each.mean():.3f} m ({each.min():.3f} to {each.max():.3f})")
+
+
+if __name__ == "__main__":
+    main()
