@@ -14,6 +14,7 @@ from floodeye.vision.texture import window_means
 
 # Logarithms make the features near normal. These floors keep an even surface finite.
 _FLOORS = np.array([0.05, 1e-3, 0.05, 0.1, 0.05])[:, None, None]
+_SIZE_POWERS = np.array([1, 0, 1, 0, -1])[:, None, None]
 _GLCM_FLOOR = 0.05
 
 
@@ -57,7 +58,9 @@ def describe(bands: Floats, grey: Floats, valid: Mask, scale: Scale, recipe: Rec
 def _ngtdm(levels: Ints, valid: Mask, recipe: Recipe) -> Floats:
     maps = window_features(levels, valid, Neighbourhood(), recipe.window_px, recipe.cell_px)
     maps[0] = 1 / maps[0]  # coarseness is boundless on calm water
-    logarithms: Floats = np.log(maps + _FLOORS)
+    # Three features go with the count of pixels, which the scene's edge and no-data cut down.
+    filled = window_means(valid.astype(np.float64), (recipe.window_px,) * 2, recipe.cell_px)
+    logarithms: Floats = np.log(maps / np.maximum(filled, 1e-9) ** _SIZE_POWERS + _FLOORS)
     return logarithms
 
 

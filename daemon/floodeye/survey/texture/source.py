@@ -68,6 +68,8 @@ def open_source(path: Path, bands: str | None = None) -> Iterator[Source]:
         with open_raster(path, bands, placed=False) as raster:
             yield Source(path, raster.grid.shape, _grey_reader(raster), raster.grid)
     else:
+        if bands:
+            log.warning("%s is not a TIFF, so --bands does not apply; its luma is used", path)
         values, valid = _plain_picture(path)
         yield Source(path, valid.shape, lambda part: (values[part], valid[part]))
 
@@ -83,7 +85,9 @@ def used_bands(raster: "Raster") -> Sequence[str | int]:
 def grey(values: Floats, names: Sequence[str | int]) -> Floats:
     """The luma of red, green and blue if all are among the bands, or else the bands' mean."""
     if set(_LUMA) <= set(names):
-        return np.sum([share * values[names.index(name)] for name, share in _LUMA.items()], axis=0)
+        red, green, blue = (share * values[names.index(name)] for name, share in _LUMA.items())
+        luma: Floats = red + green + blue
+        return luma
     mean: Floats = values.mean(axis=0)
     return mean
 
