@@ -22,10 +22,10 @@ def plan_flight(
     """Strips flown to and fro, by an aircraft that wanders and rocks."""
     random, (east, north) = np.random.default_rng(lake.seed), lake.radii_m
     exposures = []
-    for strip, y in enumerate(np.linspace(-0.7 * north, 0.7 * north, strips + 2)[1:-1] * 2):
+    for strip, y in enumerate(np.linspace(-0.7 * north, 0.7 * north, strips)):
         for x in np.linspace(-0.8 * east, 0.8 * east, frames):
-            position = (x, y, _HEIGHT_M) + random.normal(0, 1.5, 3)
-            angles = (0, 0, 180 * (strip % 2)) + random.normal(0, 3, 3)
+            position = random.normal((x, y, _HEIGHT_M), 1.5)
+            angles = random.normal((0, 0, 180 * (strip % 2)), 3)
             exposures.append(Exposure(tuple(position), tuple(angles), size, 0.9 * size[0]))
     return exposures
 
@@ -67,7 +67,7 @@ def write_flight(folder: Path, lake: Lake, exposures: Sequence[Exposure]) -> Pat
     (folder / "flight.toml").write_text(
         f'crs = "{CRS}"\nwater_level_m = {lake.middle[2]}\nposes = "poses.csv"\n'
         'lens = "lens.json"\nframes = "rgb"\nbands = ["red", "green", "blue"]\n'
-        'coastal_frames = "coastal"\nbed = "bed.xyz"\nshoreline = "shoreline.geojson"\n'
+        'coastal_frames = "coastal"\nbed = "bed.xyz"\nwater = "water.geojson"\n'
     )
     return folder / "flight.toml"
 
@@ -91,4 +91,4 @@ def _write_ground(folder: Path, lake: Lake) -> None:
         "crs": {"type": "name", "properties": {"name": CRS}},
         "features": [{"type": "Feature", "properties": {}, "geometry": geometry}],
     }
-    (folder / "shoreline.geojson").write_text(json.dumps(collection))
+    (folder / "water.geojson").write_text(json.dumps(collection))

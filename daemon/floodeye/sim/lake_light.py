@@ -30,7 +30,7 @@ def radiance(lake: Lake, sight: Sight, random: np.random.Generator) -> Floats:
     water = bed * passed + _DEEP_WATER * (1 - passed) + _SKY + _glint(sight, random)[..., None]
     bare = 1 / (1 + np.exp(-3 * lake.pattern(x, y, 6.0, 7)[..., None]))
     land = (bare * _SAND + (1 - bare) * _GRASS) * mottling[..., None]
-    return np.where(sight.z[..., None] < 0, water, land)
+    return np.asarray(np.where(sight.z[..., None] < 0, water, land))
 
 
 def develop(light: Floats, random: np.random.Generator) -> Frame:

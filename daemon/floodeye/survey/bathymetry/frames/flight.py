@@ -41,7 +41,7 @@ class Settings(Section):
     bands: tuple[str, ...] = Field(min_length=1)
     coastal_frames: LocalPath | None = None
     bed: LocalPath | None = None
-    shoreline: LocalPath | None = None
+    water: LocalPath | None = None
     max_side_px: int = Field(1500, ge=32, le=6000)
 
 

@@ -16,7 +16,7 @@ from floodeye.textfiles import read_text
 
 MAX_FRAMES = 5000
 RADIANS = {"degrees": np.pi / 180, "gon": np.pi / 200, "radians": 1.0}
-_UNIT_WORDS = {"degrees": r"deg|°", "gon": r"gon|grads?\b", "radians": r"(?<!g)rad"}
+_UNIT_WORDS = {"degrees": "deg degree degrees °", "gon": "gon grads", "radians": "rad radians"}
 _ANGLES = ("omega", "phi", "kappa")
 _NAMES = ("image name", "photo id", "photo", "label", "file name", "file", "name", "frame", "id")
 _COLUMNS = (
@@ -39,7 +39,9 @@ def read_poses(path: Path, unit: str | None = None) -> dict[str, Pose]:
     text = _METASHAPE.sub(lambda m: m[1].replace(", ", "\t"), read_text(path, LIMIT_BYTES))
     table = parse_table(path, text, _COLUMNS, limit_rows=MAX_FRAMES)
     poses: dict[str, Pose] = {}
-    for row, *pose in zip(table.rows, _positions(table), _angles(table, unit), strict=True):
+    # Units may stand on a line of their own, just above the first row.
+    angles = _angles(table, text.split("\n")[table.rows[0].line - 2], unit)
+    for row, *pose in zip(table.rows, _positions(table), angles, strict=True):
         name = row.cells["image"]
         if not name or name in poses:
             raise table.error(row, "image", "is empty or repeated; give each frame one row")
@@ -57,10 +59,11 @@ def _positions(table: Table) -> Floats:
     return points
 
 
-def _angles(table: Table, unit: str | None) -> Floats:
+def _angles(table: Table, above: str, unit: str | None) -> Floats:
     angles = np.array([[table.number(row, name) for name in _ANGLES] for row in table.rows])
-    headings = " ".join(table.headings[name].text for name in _ANGLES).casefold()
-    named = {name for name, words in _UNIT_WORDS.items() if re.search(words, headings)}
+    headings = " ".join([above, *(table.headings[name].text for name in _ANGLES)]).casefold()
+    words = re.findall(r"[a-z]+|°", headings)
+    named = {name for name, spellings in _UNIT_WORDS.items() if set(spellings.split()) & set(words)}
     if len(units := named | ({unit} if unit else set())) > 1:
         raise UsageError(
             f"{table.path}: its headings and `angles` name {' and '.join(sorted(units))}; "

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from floodeye.arrays import Floats
+from floodeye.arrays import Floats, Mask
 from floodeye.errors import UsageError
 from floodeye.survey.bathymetry.dataset import band_order
 from floodeye.survey.bathymetry.frames import results
@@ -26,19 +26,19 @@ def predict_cloud(
     flight_file: Path,
     out: Path,
     band_names: Sequence[str],
-    predict: Callable[[Floats], Floats],
+    predict: Callable[[Floats, Mask], Floats],
     cell_m: float | None = None,
     track: Track = silently,
 ) -> dict[str, float]:
-    """`predict` takes a frame's `band_names` to slant distances. Returns figures to report."""
+    """`predict` takes a frame's `band_names` and usable pixels to slant distances."""
     flight = _with_bands(read_flight(flight_file), band_names)
     _check_target(flight, out)
     order = band_order(flight.band_names, tuple(band_names), str(flight_file))
     site, votes = read_site(flight, cell_m), []
-    if not flight.settings.shoreline:
-        log.warning("%s has no shoreline, so only the surveyed bed counts as water", flight_file)
+    if not flight.settings.water:
+        log.warning("%s does not set water, so only the surveyed bed is mapped", flight_file)
     for view in views(flight, site, align_cameras(flight, track), track):
-        slant_m = predict(view.bands[order])[view.usable]
+        slant_m = predict(view.bands[order], view.usable)[view.usable]
         votes.append(vote(site.grid, view.rays.at(slant_m)))
     if not any(len(each.cells) for each in votes):
         raise no_water(flight)

@@ -23,7 +23,10 @@ def bed_model(site: Site, merged: Merged, level_m: float) -> Floats:
     heights_m.flat[merged.cells] = merged.heights_m
     filled = fillnodata(heights_m.copy(), np.isfinite(heights_m), _HOLE_CELLS)
     banks_m = heights_on(site.grid, site.ground) if site.ground else np.nan
-    return np.where(site.water, filled, np.maximum(banks_m, level_m)).astype(np.float32)
+    # The shore is at the water level by definition, and keeps the basin closed without banks.
+    shore = cv2.dilate(site.water.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    land_m = np.where(shore, np.fmax(banks_m, level_m), np.maximum(banks_m, level_m))
+    return np.where(site.water, filled, land_m).astype(np.float32)
 
 
 def write_model(path: Path, site: Site, heights_m: Floats, level_m: float) -> None:

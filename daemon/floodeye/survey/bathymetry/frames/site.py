@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rasterio.features import bounds
+from rasterio.features import bounds, shapes
+from rasterio.warp import transform_geom
 
 from floodeye.arrays import Floats, Mask
 from floodeye.errors import UsageError
-from floodeye.survey.bathymetry.frames.beds import grid_over, read_bed
+from floodeye.survey.bathymetry.frames.beds import MAX_SIDE, grid_over, read_bed
 from floodeye.survey.bathymetry.frames.flight import Flight, Shot
 from floodeye.survey.bathymetry.frames.ground import Ground
 from floodeye.survey.bathymetry.frames.refraction import WaterRays, enter_water
 from floodeye.survey.grid import Grid
+from floodeye.survey.raster import open_raster
 from floodeye.survey.vectors import burn, read_geojson
 
 _MARGIN = 0.15
@@ -34,8 +36,8 @@ def read_site(flight: Flight, cell_m: float | None = None) -> Site:
     settings, pixel_m = flight.settings, _pixel_m(flight)
     ground = read_bed(settings.bed, flight.crs) if settings.bed else None
     cell_m = cell_m or float(f"{2 * pixel_m:.1g}")
-    if settings.shoreline:
-        outlines = read_polygons(settings.shoreline, flight.crs)
+    if settings.water:
+        outlines = _outlines(settings.water, flight.crs)
         corners = np.array([bounds(outline) for outline in outlines]).reshape(-1, 2)
         grid = _grid(flight, corners, cell_m)
         water = burn(outlines, grid)
@@ -46,7 +48,7 @@ def read_site(flight: Flight, cell_m: float | None = None) -> Site:
         water = heights_on(grid, ground) < settings.water_level_m
     else:
         raise UsageError(
-            f"{flight.path}: nothing tells water from land; set shoreline to a GeoJSON polygon"
+            f"{flight.path}: nothing tells water from land; set water to polygons or a mask"
         )
     if not water.any():
         raise no_water(flight)
@@ -54,8 +56,8 @@ def read_site(flight: Flight, cell_m: float | None = None) -> Site:
 
 
 def read_polygons(path: Path, crs: Any) -> list[dict[str, Any]]:
-    shapes = [feature.geometry for feature in read_geojson(path, crs)]
-    if polygons := [shape for shape in shapes if shape["type"].endswith("Polygon")]:
+    drawn = [feature.geometry for feature in read_geojson(path, crs)]
+    if polygons := [shape for shape in drawn if shape["type"].endswith("Polygon")]:
         return polygons
     raise UsageError(f"{path}: holds only lines or points; give the area as polygons")
 
@@ -77,9 +79,21 @@ def heights_on(grid: Grid, ground: Ground) -> Floats:
 
 def no_water(flight: Flight) -> UsageError:
     return UsageError(
-        f"{flight.path}: no frame sees the water; check that the poses, the shoreline, the bed "
+        f"{flight.path}: no frame sees the water; check that the poses, the water, the bed "
         "and water_level_m share one map grid (crs) and one height system"
     )
+
+
+def _outlines(path: Path, crs: Any) -> list[dict[str, Any]]:
+    """From GeoJSON, or from a mask in which water is 1, as `survey shoreline` writes."""
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return read_polygons(path, crs)
+    with open_raster(path) as raster:
+        mask = raster.overview([1], MAX_SIDE)
+    if not (wet := mask.values[0] == 1).any() or len(np.unique(mask.values)) > 3:
+        raise UsageError(f"{path}: not a mask with water in it; give water as 1 and land as 0")
+    found = [shape for shape, _ in shapes(wet.astype(np.uint8), wet, 4, mask.grid.transform)]
+    return list(transform_geom(mask.grid.crs, crs, found)) if crs and mask.grid.crs else found
 
 
 def _pixel_m(flight: Flight) -> float:
