@@ -296,3 +296,13 @@ def test_dask_without_its_extra_says_what_to_install(site, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(UsageError, match=r"floodeye\[dask\]"):
         readings("north", "--dask", "127.0.0.1:8786")
+
+
+def test_a_gauge_with_a_basin_gives_volume_and_outflow(site):
+    (site / "lake.csv").write_text("level,area,volume\n0,7200,0\n2,7200,14400\n")
+    with (site / "station.toml").open("a") as file:
+        file.write('basin = { file = "lake.csv", window_s = 7200 }\n')
+    first, _, last = csv.DictReader(measure("north", "--csv").splitlines())
+    assert float(first["volume_m3"]) == pytest.approx(3600, abs=150)
+    assert first["outflow_m3_per_s"] == ""
+    assert float(last["outflow_m3_per_s"]) == pytest.approx(-1, abs=0.05)

@@ -9,8 +9,9 @@ from floodeye.measuring.archive_series import series
 from tests.records import reading
 
 CONFIG = SimpleNamespace(
-    gauges=[SimpleNamespace(id=name, camera=name, basin=None) for name in ("a", "b", "other")],
+    gauges=[SimpleNamespace(id=name, camera=name) for name in ("a", "b", "other")],
     combined=[Combined(id="river", gauges=("a", "b"))],
+    basins={},
 )
 
 

@@ -125,3 +125,8 @@ def test_a_dam_owners_table_is_read_in_its_units(tmp_path):
 def test_a_table_that_cannot_be_right_is_refused(tmp_path, text, fix):
     with pytest.raises(UsageError, match=fix):
         table(tmp_path, text)
+
+
+def test_the_burst_that_confirms_a_fall_is_enough_for_an_outflow(basin):
+    last = described(basin, [*OUTBURST[:13], 7.897], time=reading(0, 60 + 1 / 6).time)[-1]
+    assert last.outflow_m3_per_s == pytest.approx(120, abs=5)

@@ -151,3 +151,9 @@ def test_a_centre_with_no_key_offers_only_what_it_can_do(tmp_path):
         "silence/acknowledge",
         "retire",
     ]
+
+
+def test_a_lakes_volume_and_outflow_stand_under_its_level(board):
+    board.level("ford", 2.0, volume_m3=2.5e6, outflow_m3_per_s=120.0, outflow_sigma_m3_per_s=13.0)
+    page = words(board.client.get("/stations/ford").text)
+    assert "2,500,000 m³ stored; net outflow 120.00 m³/s ±13.00" in page

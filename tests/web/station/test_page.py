@@ -166,3 +166,8 @@ def test_the_health_check_fails_only_for_a_stall(station, monkeypatch):
     assert (answer.status_code, answer.json()) == (200, {"status": "degraded"})
     monkeypatch.setattr(cycler, "GRACE_S", -1e6)
     assert station.get("/healthz").status_code == 503
+
+
+def test_a_lakes_volume_and_inflow_stand_under_its_level(station):
+    station.record(1.0, volume_m3=2.5e6, outflow_m3_per_s=-3.0, outflow_sigma_m3_per_s=0.4)
+    assert re.search(r"2,500,000 m³ stored;\s+net inflow 3.00 m³/s", station.get("/").text)
