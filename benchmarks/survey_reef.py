@@ -1,15 +1,17 @@
 """Depth on a real reef: the U-Net beside the log ratio, on soundings of 0 to 10 m.
 
-    python benchmarks/survey_reef.py [--seeds 5] [--split rows blocks validation]
+    python benchmarks/survey_reef.py [--seeds 5] [--split rows blocks validation deepest]
 
 `rows` is the table's own split. `blocks` draws test blocks from all rows, anew for each seed.
-`validation` draws them from the train rows alone: choose settings on that one only.
+`validation` draws them from the train rows alone, and `deepest` holds back the deepest 15 % of
+those rows' pixels: choose settings on these two only.
 """
 
 import argparse
 import os
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +30,23 @@ DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared"
 SCORED_TO_M = 10
 
 
+def deepest(soundings):
+    pixel = np.unique(soundings.pixels, axis=0, return_inverse=True)[1].ravel()
+    mean_m = np.bincount(pixel, soundings.depth_m) / np.bincount(pixel)
+    return mean_m[pixel] >= np.quantile(mean_m, 0.85)
+
+
 def prepared(split, seed, folder):
     image = open_raster(DATA / "reef" / "reef_bgrn.tif", "blue,green,red,nir")
     with image as raster, open_surface(raster, None) as surface:
         soundings = read_soundings(DATA / "reef" / "soundings.csv", raster.grid)
-        if split == "validation":
+        if split in ("validation", "deepest"):
             kept = ~soundings.is_test
             soundings = Soundings(soundings.pixels[kept], soundings.depth_m[kept], None, {})
-        holdout = Holdout() if split == "rows" else Holdout(test_share=0.25, seed=seed)
+        if split == "deepest":
+            soundings = replace(soundings, is_test=deepest(soundings))
+        in_blocks = split in ("blocks", "validation")
+        holdout = Holdout(test_share=0.25, seed=seed) if in_blocks else Holdout()
         return prepare_ortho(surface, soundings, holdout, folder)
 
 
@@ -58,7 +69,7 @@ def run(split, seed, shape, steps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    splits = ["rows", "blocks", "validation"]
+    splits = ["rows", "blocks", "validation", "deepest"]
     parser.add_argument("--split", nargs="+", choices=splits, default=splits[:2])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--width", type=int, default=Shape().width)

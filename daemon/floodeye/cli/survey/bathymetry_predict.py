@@ -65,4 +65,4 @@ def _cloud(flight: Path, model: "Model", out: Path, cell_m: float | None) -> dic
         raise UsageError("--model: it was trained on an orthoimage; train one on oriented frames")
     make_out(out)
     names = model.card.band_names
-    return predict_cloud(flight, out, names, lambda bands, _: model.predict(bands), cell_m)
+    return predict_cloud(flight, out, names, lambda bands, _: model.predict(bands), cell_m, track)

@@ -58,7 +58,7 @@ def prepare(
         refuse("a flight's own file says this", **given)
         make_out(out)
         share = 0.25 if test_share is None else test_share
-        show(prepare_frames(source, out, test_area, share, block_m), as_json)
+        show(prepare_frames(source, out, test_area, share, block_m, track), as_json)
         return
     if soundings is None:
         raise UsageError("--soundings: an orthoimage needs a table of x, y and depth")

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
 from floodeye.arrays import Floats, Mask
 from floodeye.survey.bathymetry.dataset import Quantity, band_order
-from floodeye.survey.bathymetry.logratio import LogRatio
+from floodeye.survey.bathymetry.logratio import LogRatio, fit_log_ratio
 from floodeye.survey.bathymetry.settings import Shape
 from floodeye.survey.bathymetry.unet import UNet
 
@@ -27,6 +27,8 @@ class Scaling(BaseModel):
     means: tuple[FiniteFloat, ...]
     spreads: tuple[_Positive, ...]
     depth_m: _Positive
+    first_guess: LogRatio
+    """What the network corrects. Fine-tuning keeps it, since the weights are fitted to it."""
 
     @classmethod
     def of(cls, values: Floats, metres: Floats) -> Self:
@@ -38,15 +40,18 @@ class Scaling(BaseModel):
             means=logs.mean(axis=1).tolist(),
             spreads=np.maximum(logs.std(axis=1), 0.05).tolist(),
             depth_m=max(float(metres.mean()), 0.01),
+            first_guess=fit_log_ratio(values, metres),
         )
 
     def inputs(self, bands: Floats) -> Floats:
-        """Where there is no picture, the network sees average water."""
+        """The bands, then the first guess. Where there is no picture: average water."""
         floors, means, spreads = np.array([self.floors, self.means, self.spreads], "f4")[
             ..., None, None
         ]
         scaled = (np.log(np.maximum(bands, floors)) - means) / spreads
-        return np.asarray(np.nan_to_num(np.clip(scaled, -6, 6)), np.float32)
+        guess = np.clip(self.first_guess.predict(bands) / self.depth_m, 0, 10)
+        layers = [*np.nan_to_num(np.clip(scaled, -6, 6)), np.nan_to_num(guess, nan=1)]
+        return np.array(layers, np.float32)
 
 
 class Card(BaseModel):
@@ -70,7 +75,8 @@ class Card(BaseModel):
         count, scaling = len(self.band_names), self.scaling
         lengths = {len(scaling.floors), len(scaling.means), len(scaling.spreads)}
         lengths |= {len(self.darkest), len(self.brightest)}
-        if lengths != {count} or max(self.log_ratio.over, self.log_ratio.under or 0) >= count:
+        last = max(max(fit.over, fit.under or 0) for fit in (self.log_ratio, scaling.first_guess))
+        if lengths != {count} or last >= count:
             raise ValueError("the bands do not match")
         return self
 

@@ -12,6 +12,8 @@ from floodeye.survey.bathymetry.settings import Shape
 class UNet(nn.Module):
     """Gives depth as a multiple of the mean training depth.
 
+    It corrects a log-ratio guess, which goes on deepening where the soundings end; a network
+    left to itself levels off there.
     No layer takes statistics of its input, so a tile's result does not depend on its size.
     """
 
@@ -25,7 +27,8 @@ class UNet(nn.Module):
         self.colour = _convolutions(band_count, 2 * shape.width, size=1)
         self.last = nn.Conv2d(3 * shape.width, 1, 1)
 
-    def forward(self, bands: Tensor, dropout: float = 0.0) -> Tensor:
+    def forward(self, inputs: Tensor, dropout: float = 0.0) -> Tensor:
+        bands, guess = inputs[:, :-1], inputs[:, -1]
         features, skipped = self.first(bands), []
         for down in self.down:
             skipped.append(features)
@@ -33,7 +36,7 @@ class UNet(nn.Module):
         for up in self.up:
             doubled = functional.interpolate(features, scale_factor=2.0)
             features = up(torch.cat([doubled, skipped.pop()], dim=1))
-        depth = 1 + self.last(torch.cat([features, self.colour(bands)], dim=1))[:, 0]
+        depth = guess + self.last(torch.cat([features, self.colour(bands)], dim=1))[:, 0]
         # A pixel stuck below zero would never learn again, so training lets a little through.
         return functional.leaky_relu(depth, 0.1) if self.training else functional.relu(depth)
 
