@@ -114,6 +114,13 @@ def test_colour_tells_apart_what_texture_cannot(run):
     assert run(BOXES[:4], scene, colour=True)["accuracy"]["overall"] == 1
 
 
+def test_a_window_cut_short_by_no_data_looks_like_a_full_one():
+    values, scale, recipe = NOISE[:60, :60], Scale(-1, 1, 8), Recipe(window_px=60)
+    half = np.broadcast_to(np.arange(60) < 30, values.shape)
+    full, cut = (describe(values[None], values, v, scale, recipe) for v in (half | True, half))
+    np.testing.assert_allclose(cut, full, atol=0.2)  # logarithms: half the pixels would be 0.69
+
+
 def test_cooccurrence_agrees_with_scikit_image():
     values, scale = NOISE[:9, :9], Scale(-1, 1, 64)
     found = describe(values[None], values, values < 9, scale, Recipe(glcm=True))[0, 0, 5:]
@@ -128,7 +135,7 @@ def test_flooded_area_is_totalled_by_class_on_any_grid(run, tmp_path, coarser):
     water = np.zeros(GRID.shape, np.uint8)
     water[:50], water[80:] = 1, 255
     small = water[::coarser, ::coarser]
-    grid = Grid(*small.shape, GRID.transform * Affine.scale(coarser), GRID.crs)
+    grid = Grid(*small.shape, Affine(2 * coarser, 0, 500_000, 0, -2 * coarser, 4_000_000), GRID.crs)
     report = run(flood=save(tmp_path / "flood.tif", small, grid, 255))
     codes = mapped(tmp_path)
     for areas in report["classes"].values():
@@ -139,7 +146,7 @@ def test_flooded_area_is_totalled_by_class_on_any_grid(run, tmp_path, coarser):
 
 def test_a_mask_that_would_hide_the_flood_is_refused(run, tmp_path):
     ones = np.ones(GRID.shape, np.uint8)
-    away = Grid(*GRID.shape, GRID.transform * Affine.translation(900, 0), GRID.crs)
+    away = Grid(*GRID.shape, Affine(2, 0, 509_000, 0, -2, 4_000_000), GRID.crs)
     with pytest.raises(UsageError, match="holds the value 255"):
         run(flood=save(tmp_path / "flood.tif", ones * 255))
     with pytest.raises(UsageError, match="no data over the image"):

@@ -20,7 +20,8 @@ class Cells:
     def grid(self, pixels: Grid) -> Grid:
         """One pixel a cell. The last row and column may overhang."""
         rows, columns = (-(-side // self.side_px) for side in pixels.shape)
-        scaled = pixels.transform * Affine.scale(self.side_px)
+        t, side = pixels.transform, self.side_px
+        scaled = Affine(t.a * side, t.b * side, t.c, t.d * side, t.e * side, t.f)
         return replace(pixels, rows=rows, columns=columns, transform=scaled)
 
     def tiles(self, pixels: Grid) -> list[Box]:
