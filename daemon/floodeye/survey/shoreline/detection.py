@@ -73,7 +73,7 @@ def _segment(
     window = replace(far, top=near.top, left=near.left)
     pixels = read_pixels(scene.raster, window)
     labels = scene.segments(pixels) if pixels.valid.any() else np.zeros(window.shape, np.int32)
-    grades = rules.grade(pixels, labels, limits)
+    grades = rules.grade(pixels, limits, scene.smallest_px)
     shared = Tile(replace(grid.padded(core, 1), top=core.top, left=core.left), window)
     if rule and pixels.valid.any():
         # Segments further out were cut short by the window, and may not join any.

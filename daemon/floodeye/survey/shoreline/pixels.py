@@ -34,8 +34,12 @@ class Pixels:
         return np.asarray((self.bands[1] - self.nir) / (self.bands[1] + self.nir + TINY))
 
     @cached_property
+    def brightness(self) -> Floats:
+        return np.asarray(self.bands[:3].mean(axis=0))
+
+    @cached_property
     def roughness(self) -> Floats:
         """Brightness's range over 3 x 3 px, over its top. Shade dims a texture but keeps this."""
-        brightness, block = self.bands[:3].sum(axis=0), np.ones((3, 3), np.uint8)
-        top = cv2.dilate(brightness, block)
-        return np.asarray((top - cv2.erode(brightness, block)) / (top + TINY))
+        block = np.ones((3, 3), np.uint8)
+        top = cv2.dilate(self.brightness, block)
+        return np.asarray((top - cv2.erode(self.brightness, block)) / (top + TINY))

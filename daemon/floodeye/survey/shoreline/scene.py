@@ -26,7 +26,7 @@ class Scene:
     raster: Raster
     sample: Sample
     white: tuple[float, float]
-    """The 99th percentiles of the visible bands and of NIR, which stand for full brightness."""
+    """The 99th percentiles of visible brightness and of NIR, which stand for full brightness."""
     blocks: list[Box]
     """Those that hold data."""
 
@@ -66,7 +66,7 @@ def sample_scene(raster: Raster, track: Track) -> Scene:
     for tile in track(raster.grid.tiles(BLOCK_PX), "Sampling"):
         pixels = read_pixels(raster, tile.core)
         if pixels.valid.any():
-            layers = (pixels.ndwi, pixels.nir, pixels.roughness, pixels.bands[:3].max(axis=0))
+            layers = (pixels.ndwi, pixels.nir, pixels.roughness, pixels.brightness)
             chosen = pixels.valid[::step, ::step]
             drawn.append(np.stack([layer[::step, ::step][chosen] for layer in layers]))
             blocks.append(tile.core)
@@ -74,4 +74,4 @@ def sample_scene(raster: Raster, track: Track) -> Scene:
         raise UsageError(f"{raster.path}: holds next to no data; check its no-data value")
     ndwi, nir, roughness, visible = np.concatenate(drawn, axis=1)
     white = float(np.percentile(visible, 99)) + TINY, float(np.percentile(nir, 99)) + TINY
-    return Scene(raster, Sample(ndwi, nir, roughness), white, blocks)
+    return Scene(raster, Sample(ndwi, nir, roughness, visible), white, blocks)

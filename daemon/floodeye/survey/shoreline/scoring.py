@@ -57,12 +57,12 @@ def score(
         true_shore.append((np.argwhere(tile.crop(shore)) + corner).astype(np.int32))
     if not whole.any():
         raise UsageError(f"{reference.path}: labels no pixel that the image shows")
-    dry, false, missed, found = banded
+    dry, false, missed, found = banded.tolist()
     return Scores(
-        _ratio(whole[3], whole[1:].sum()),
+        _ratio(int(whole[3]), int(whole[1:].sum())),
         _ratio(found, found + false),
         _ratio(found, found + missed),
-        _ratio(found + dry, banded.sum()),
+        _ratio(found + dry, int(banded.sum())),
         *_displacement(true_shore, np.concatenate(our_shore), grid.pixel_m),
     )
 

@@ -16,7 +16,8 @@ CALM_WATER_NDWI = 0.1
 CALM_ROUGHNESS = 0.06
 NIR_CONTRAST = 2.0  # land is at least this much brighter than water
 FEWEST_PX = 25
-MARGIN = 1 / 3  # of the way from a threshold to typical land
+STEEPEST_CLIMB = 3
+MARGIN = 0.4  # at most, of the way from a threshold to typical land
 
 
 class Index(StrEnum):
@@ -29,27 +30,31 @@ class Sample:
     ndwi: Floats
     nir: Floats
     roughness: Floats
+    brightness: Floats
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Water lies above `ndwi` and below `nir`. The rest describe the scene's typical pixels."""
+    """Water lies above `ndwi` and below `nir`. `land_` values are the land's medians."""
 
     ndwi: float
     nir: float
     land_ndwi: float
     land_nir: float
     land_roughness: float
-    water_ndwi: float
-    margin: float = MARGIN
+    land_brightness: float
+    bright_ndwi: float
+    """Above this it is water however bright in NIR, as surf and silt are."""
+    margin: float
 
     def sure(self, ndwi: Floats, nir: Floats) -> Mask:
-        return (ndwi > self.ndwi) & (nir < self.nir)
+        return ((ndwi > self.ndwi) & (nir < self.nir)) | (ndwi > self.bright_ndwi)
 
     def likely(self, ndwi: Floats, nir: Floats) -> Mask:
         """Shallow, muddy and weedy water too, which lies between the threshold and land."""
         lowest = self.ndwi - self.margin * max(self.ndwi - self.land_ndwi, 0)
-        return (ndwi > lowest) & (nir < self.nir + self.margin * max(self.land_nir - self.nir, 0))
+        highest = self.nir + self.margin * max(self.land_nir - self.nir, 0)
+        return ((ndwi > lowest) & (nir < highest)) | self.sure(ndwi, nir)
 
 
 def otsu(values: Floats) -> float:
@@ -67,7 +72,7 @@ def find_thresholds(sample: Sample, index: Index, given: float | None = None) ->
     cut = _believable_cut(sample, wetness) if given is None else sign * given
     if cut is None or (wet := wetness > cut).all() or not wet.any():
         return None
-    land_nir, water_nir = _typical(sample.nir, ~wet), _typical(sample.nir, wet)
+    water_nir, land_nir = _nir_levels(sample, wet)
     # Bare soil and roofs can match muddy water in NDWI, but are far brighter in NIR.
     halfway = (land_nir + water_nir) / 2 if given is None else np.inf
     return Thresholds(
@@ -76,8 +81,9 @@ def find_thresholds(sample: Sample, index: Index, given: float | None = None) ->
         land_ndwi=_typical(sample.ndwi, ~wet),
         land_nir=land_nir,
         land_roughness=_typical(sample.roughness, ~wet),
-        water_ndwi=_typical(sample.ndwi, wet),
-        margin=MARGIN if given is None else 0,
+        land_brightness=_typical(sample.brightness, ~wet),
+        bright_ndwi=max(cut, SURELY_WATER_NDWI) if index is Index.NDWI else np.inf,
+        margin=_margin(sample, cut) if given is None and index is Index.NDWI else 0,
     )
 
 
@@ -102,6 +108,31 @@ def _believable_cut(sample: Sample, wetness: Floats) -> float | None:
         else:
             open_ &= wet
     return None
+
+
+def _margin(sample: Sample, cut: float) -> float:
+    """It ends early where the histogram climbs steeply: that is the flank of dry ground."""
+    span, steps = cut - _typical(sample.ndwi, sample.ndwi <= cut), 5
+    counts = np.histogram(cut - sample.ndwi, steps, (0, MARGIN * span))[0]
+    gentle = np.logical_and.accumulate(counts <= STEEPEST_CLIMB * counts[0])
+    return float(MARGIN * gentle.mean())
+
+
+def _nir_levels(sample: Sample, wet: Mask) -> tuple[float, float]:
+    """Water's, and that of the land most like it.
+
+    NDWI may part plants from all else. Bare ground then forms a second peak on the wet side.
+    """
+    nir, land_nir = sample.nir[wet], _typical(sample.nir, ~wet)
+    dark = nir <= otsu(nir)
+    if min(dark.sum(), (~dark).sum()) >= FEWEST_PX:
+        low, high = _typical(nir, dark), _typical(nir, ~dark)
+        valley, peak = (
+            (np.abs(nir - at) < (high - low) / 8).sum() for at in ((low + high) / 2, high)
+        )
+        if 2 * valley < peak and high > max(land_nir / NIR_CONTRAST, low * NIR_CONTRAST):
+            return low, high
+    return float(np.median(nir)), land_nir
 
 
 def _is_shore(sample: Sample, wet: Mask) -> bool:

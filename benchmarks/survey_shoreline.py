@@ -1,0 +1,89 @@
+"""The shoreline on the real scenes: scores on the flood, and crops that hold no shore.
+
+python benchmarks/survey_shoreline.py
+"""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from floodeye.survey.progress import silently
+from floodeye.survey.raster import open_raster
+from floodeye.survey.shoreline.detection import Settings, detect
+from floodeye.survey.shoreline.masks import write_mask
+from floodeye.survey.shoreline.outline import shorelines
+from floodeye.survey.shoreline.pixels import BANDS
+from floodeye.survey.shoreline.scene import read_pixels
+from floodeye.survey.shoreline.scoring import score
+from floodeye.survey.shoreline.thresholds import Index, otsu
+from floodeye.survey.writing import write_geotiff
+
+DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SCENES = {
+    "multispectral/flood_bgrn.tif": "b,g,r,n",
+    "multispectral/harbour_bgrn.tif": "b,g,r,n",
+    "multispectral/olinda_landsat7.tif": "b,g,r,n,-,-",
+    "multispectral/lakes_2012_rgbn.tif": "r,g,b,n",
+    "multispectral/lakes_2020_rgbn.tif": "r,g,b,n",
+    "reef/reef_bgrn.tif": "b,g,r,n",
+}
+CROP_PX = 64
+
+
+def water(raster, path, **settings):
+    detect(raster, path, Settings(**settings))
+    with open_raster(path) as mask:
+        return mask.read([1]).values[0] == 1, len(list(shorelines(mask, silently)))
+
+
+def flood(path):
+    def show(name):
+        with (
+            open_raster(path) as mask,
+            open_raster(DATA / "multispectral/flood_label.tif") as label,
+        ):
+            print(f"{name:14}", asdict(score(mask, label)))
+
+    with open_raster(DATA / "multispectral/flood_bgrn.tif") as raster:
+        pixels = read_pixels(raster, raster.grid.whole)
+        plain = pixels.ndwi > otsu(pixels.ndwi[pixels.valid])
+        write_mask(path, raster.grid, [(raster.grid.whole, plain)])
+        show("NDWI and Otsu")
+        variants = {"NIR": {"index": Index.NIR}, "unmerged": {"merge": False}, "default": {}}
+        for name, settings in variants.items():
+            water(raster, path, **settings)
+            show(name)
+
+
+def crop_errors(raster, whole, path):
+    """For each crop that the whole scene calls one thing, the share called the other."""
+    errors, crop = {False: [], True: []}, path.with_name("crop.tif")
+    for tile in raster.grid.tiles(CROP_PX):
+        part = whole[tile.core.slices]
+        if part.size == CROP_PX**2 and part.min() == part.max():
+            patch = raster.read(BANDS, tile.core)
+            with write_geotiff(crop, patch.grid, "float32", None, names=BANDS) as write:
+                write(patch.grid.whole, patch.values)
+            with open_raster(crop) as small:
+                errors[bool(part.max())].append((water(small, path)[0] != part).mean())
+    return errors
+
+
+def scene(name, path):
+    with open_raster(DATA / name, SCENES[name]) as raster:
+        (whole, lines), (_, unmerged) = water(raster, path), water(raster, path, merge=False)
+        seams = (water(raster, path, tile_px=128)[0] != whole).sum()
+        print(f"{name}: {lines} lines, {unmerged} unmerged; {seams} px differ in 128 px tiles")
+        for wet, errors in crop_errors(raster, whole, path).items():
+            wrong = np.round([error for error in errors if error], 3)
+            print(f"  {len(errors)} crops of {'water' if wet else 'land'}, shares wrong: {wrong}")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder:
+        flood(Path(folder, "water.tif"))
+        for name in SCENES:
+            scene(name, Path(folder, "water.tif"))

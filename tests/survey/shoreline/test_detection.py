@@ -1,0 +1,100 @@
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+
+from floodeye.survey.progress import silently
+from floodeye.survey.raster import open_raster
+from floodeye.survey.shoreline.detection import Settings, detect
+from floodeye.survey.shoreline.outline import shorelines
+from floodeye.survey.shoreline.scene import read_pixels, sample_scene
+from floodeye.survey.shoreline.scoring import score
+from tests.needs import real_data
+from tests.survey.shoreline.scenes import GRASS, SEA, SHADE, SOIL, coast, ground, read, save
+
+
+@pytest.fixture
+def water(tmp_path):
+    def found(bands, **settings):
+        with open_raster(save(tmp_path / "scene.tif", bands), "b,g,r,n") as raster:
+            detect(raster, tmp_path / "water.tif", Settings(**settings))
+        return read(tmp_path / "water.tif")
+
+    return found
+
+
+def test_fields_of_two_kinds_hold_no_water(water):
+    assert not water(np.dstack([ground(GRASS), ground(SOIL)])).any()
+
+
+def test_deep_and_shallow_water_hold_no_land(water):
+    assert water(np.dstack([ground(SEA), ground((900, 1500, 800, 180))])).all()
+
+
+@pytest.mark.parametrize(("around", "spot"), [(GRASS, SEA), (SEA, GRASS)])
+def test_a_lone_pond_or_islet_is_found(water, around, spot):
+    bands = ground(around)
+    bands[:, 20:30, 60:70] = ground(spot, (10, 10))
+    mask = water(bands) == (spot is SEA)
+    assert mask[20:30, 60:70].all()
+    assert mask.sum() == 100
+
+
+def test_bare_soil_beside_a_small_lake_is_land(water):
+    bands = np.dstack([coast(15), ground(SOIL, (96, 40))])
+    assert water(bands).sum() == 96 * 15
+
+
+def test_shade_and_puddles_are_dropped_but_a_pond_is_kept(water):
+    bands = coast()
+    bands[:, 10:30, 60:80] = ground(SHADE, (20, 20), texture=0.12)
+    bands[:, 50:70, 60:80] = ground(SHADE, (20, 20), texture=0.005)
+    bands[:, 80:84, 60:64] = ground(SEA, (4, 4))
+    mask = water(bands)
+    assert mask[50:70, 60:80].all()
+    assert mask[:, 40:].sum() == 400
+
+
+def test_glints_are_filled_but_a_jetty_one_pixel_wide_stays(water):
+    bands = coast(80)
+    bands[3, 5:40:9, 5:70:9] = 2500
+    bands[:, 60, 10:80] = np.array(SOIL)[:, None]
+    mask = water(bands)
+    assert mask[:50, :80].all()
+    assert not mask[60, 10:80].any()
+
+
+def test_merging_joins_the_seas_segments_and_keeps_the_land_out(tmp_path):
+    with open_raster(save(tmp_path / "scene.tif", coast(80)), "b,g,r,n") as raster:
+        scene, pixels = sample_scene(raster, silently), read_pixels(raster, raster.grid.whole)
+        labels = scene.segments(pixels)
+        merged = scene.merge_rule(silently).merge(labels, scene.neighbours(pixels, labels))
+    assert len(np.unique(merged[:, :80])) < len(np.unique(labels[:, :80]))
+    assert not np.isin(merged[:, 80:], merged[:, :80]).any()
+
+
+def test_tiles_leave_no_seams_on_a_real_flood(tmp_path):
+    with open_raster(real_data("multispectral/flood_bgrn.tif")) as raster:
+        bands = raster.read([1, 2, 3, 4]).values[:, 100:300, 300:493]
+    with open_raster(save(tmp_path / "crop.tif", bands, pixel_m=10), "b,g,r,n") as raster:
+        detect(raster, tmp_path / "whole.tif", Settings())
+        detect(raster, tmp_path / "tiled.tif", Settings(tile_px=64))
+    assert 0.2 < read(tmp_path / "whole.tif").mean() < 0.8
+    assert (read(tmp_path / "whole.tif") == read(tmp_path / "tiled.tif")).all()
+    with open_raster(tmp_path / "whole.tif") as mask:
+        whole, tiled = (
+            sorted(np.abs(np.diff(line, axis=0)).sum() for line in shorelines(mask, silently, size))
+            for size in (64, 1024)
+        )
+    assert whole == tiled
+
+
+def test_a_real_flood_is_mapped_better_than_by_ndwi_and_otsu(tmp_path):
+    with open_raster(real_data("multispectral/flood_bgrn.tif")) as raster:
+        detect(raster, tmp_path / "water.tif", Settings())
+    label = real_data("multispectral/flood_label.tif")
+    with open_raster(tmp_path / "water.tif") as mask, open_raster(label) as reference:
+        scores = score(mask, reference)
+        tiled = score(mask, reference, tile_px=200)
+    assert astuple(tiled) == pytest.approx(astuple(scores), rel=1e-3)
+    assert scores.iou > 0.73
