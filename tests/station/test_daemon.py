@@ -115,7 +115,9 @@ def test_a_failure_in_a_cycle_ends_the_daemon_with_status_1(simulated, broker, s
     centre = broker.subscribe()
     station = start_station(simulated)
     centre.wait_for("floodeye/ford/level/staff")
-    with closing(sqlite3.connect(simulated.parent / "data" / "floodeye.db", 60)) as database:
+    with closing(
+        sqlite3.connect(simulated.parent / "data" / "floodeye.db", timeout=60)
+    ) as database:
         database.execute("DROP TABLE readings")
     assert station.process.wait(60) == 1
     assert "Cannot use the database" in station.log

@@ -85,7 +85,8 @@ def _decoded(container: InputContainer) -> Iterator[av.VideoFrame | None]:
     stream = container.streams.best("video")
     if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
         raise CaptureError("it sends no video that can be decoded; choose H.264, H.265 or MJPEG")
-    stream.thread_type, stream.thread_count = "AUTO", _DECODER_THREADS
+    decoder = stream.codec_context
+    decoder.thread_type, decoder.thread_count = "AUTO", _DECODER_THREADS
     stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
     packets = container.demux(stream)
     for packet in _rejoined(packets) if stream.codec_context.name == "h264" else packets:

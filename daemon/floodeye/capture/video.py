@@ -77,8 +77,8 @@ def picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
     stream = container.streams.best("video")
     if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
         raise CaptureError(f"{path} holds no video that can be decoded")
-    limits.check_pixels(path, stream.width, stream.height)
-    stream.thread_type = "AUTO"
+    limits.check_pixels(path, stream.codec_context.width, stream.codec_context.height)
+    stream.codec_context.thread_type = "AUTO"
     return stream
 
 

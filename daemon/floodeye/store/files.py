@@ -20,7 +20,9 @@ _SALVAGED = {"outbox": None, "alarm_events": 10_000, "readings": 50_000}
 
 
 def connect(path: Path | str) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, _BUSY_S, isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(
+        path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False
+    )
     connection.text_factory = lenient_text
     try:
         if connection.execute("PRAGMA page_count").fetchone() == (0,):

@@ -131,11 +131,12 @@ class Registrar:
         return _Trial(placement, likeness * (alike & agree))
 
     def _support(self, trial: _Trial) -> float:
-        worth = (
-            self._worth if self._moved(trial) else np.where(self._text, _TEXT_WORTH, self._worth)
-        )
         strength = np.clip((trial.likeness - 0.15) / 0.25, 0, 1) + 0.3 * trial.likeness
-        return float(worth @ strength)
+        if self._moved(trial):
+            return float(self._worth @ strength)
+        # However long a caption is, it cannot show alone that the camera stayed.
+        text = min(_TEXT_WORTH * strength[self._text].sum(), _STAYED / 2)
+        return float(text + self._worth @ (strength * ~self._text))
 
     def _mirrors(self, trial: _Trial, other: _Trial) -> bool:
         """Whether `trial` is `other` slid up or down, and holds only below that one's ground."""

@@ -52,9 +52,10 @@ class Animation:
         self._file = av.open(str(self._path.absolute()), "w", "mp4", _FRAGMENTED)
         options = {"preset": "ultrafast", "tune": "zerolatency", "crf": "24", "g": "24"}
         self._stream = self._file.add_stream("libx264", 12, options)
-        self._stream.width, self._stream.height = self._width, self._rows + _FOOT_PX
-        self._stream.codec_context.time_base = _MILLISECONDS
-        self._stream.codec_context.thread_count = 1
+        encoder = self._stream.codec_context
+        encoder.width, encoder.height = self._width, self._rows + _FOOT_PX
+        encoder.time_base = _MILLISECONDS
+        encoder.thread_count = 1
 
     def _draw(self, time_s: float, elevation_m: Floats) -> Frame:
         step = max(1, max(elevation_m.shape) // _SIDE_PX)

@@ -28,7 +28,7 @@ def _sqlite(path: Path) -> Engine:
         raise StoreError(f"database {path}: cannot make its folder ({error.strerror})") from None
 
     def connect() -> sqlite3.Connection:
-        connection = sqlite3.connect(path, 5, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(path, timeout=5, isolation_level=None, check_same_thread=False)
         try:
             connection.execute("PRAGMA journal_mode = WAL")
             # The broker forgets what is acknowledged, so a commit must outlast a power cut.
