@@ -70,3 +70,9 @@ def test_any_text_gives_finite_numbers_or_an_error_naming_the_file(tmp_path_fact
     except UsageError as error:
         outcome = "any.csv" in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#VALUE!", "#DIV/0!", "#NAME?"])
+def test_a_row_that_starts_with_a_spreadsheet_error_is_no_comment(tmp_path, error):
+    with pytest.raises(UsageError, match="line 3"):
+        points(tmp_path / "section.csv", f"distance,z\n0,1.5\n{error},2\n9,3\n")

@@ -96,7 +96,7 @@ def _moved(path: Path, shape: Any, source: Any, crs: Any) -> dict[str, Any]:
 
 def _points(coordinates: Any, nesting: int) -> Iterator[tuple[float, float]]:
     if nesting == 0:
-        yield coordinates[0], coordinates[1]
+        yield coordinates[0] + 0.0, coordinates[1] + 0.0  # a TypeError if written as text
     else:
         for part in coordinates:
             yield from _points(part, nesting - 1)

@@ -12,7 +12,8 @@ from floodeye.errors import UsageError
 # Spaces come last, and commas next to last: both also occur inside the others' cells.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _DECLARED = re.compile(r'\A\s*"?sep=(.)"?[^\n]*', re.IGNORECASE)
-_COMMENT = re.compile(r'^[ \t]*"?(?:#(?![0-9]|N/A)|//).*$', re.MULTILINE)
+# A row that starts with a spreadsheet's error, such as #REF!, is a damaged row and no comment.
+_COMMENT = re.compile(r'^[ \t]*"?(?:#(?![0-9]|N/A|[A-Z/0]{3,7}[!?])|//).*$', re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: +[(\[][^()\[\]]{0,40}[)\]])?)')
 
 
