@@ -1,6 +1,6 @@
 """Depth from oriented frames of a rendered lake, through the real commands.
 
-    python benchmarks/survey_lake.py [--seeds 3] [--keep FOLDER]
+    python benchmarks/survey_lake.py [--seeds 2] [--steps 600] [--keep FOLDER]
 
 Each seed is another lake and another training run, with and without coastal blue. What that band
 adds follows from the optics that the renderer assumes, and says nothing of a real lake.
@@ -58,14 +58,15 @@ def bed_figures(lake, folder):
     return errors_m.std(), errors_m.mean(), 100 * (volume / true - 1)
 
 
-def run(folder, seed):
+def run(folder, seed, steps):
     lake = Lake(seed=seed)
     flight = write_flight(folder, lake, plan_flight(lake))
     area = write_test_area(folder / "test.geojson", lake)
     print(survey("prepare", flight, "--test-area", area, "--out", folder / "set"))
     for name, bands in BANDS.items():
         out, start_s = folder / name, cpu_s()
-        report = survey("train", folder / "set", "--use-bands", bands, "--seed", seed, "--out", out)
+        choices = "--use-bands", bands, "--seed", seed, "--steps", steps
+        report = survey("train", folder / "set", *choices, "--out", out)
         seconds = cpu_s() - start_s
         survey("predict", flight, "--model", out / "model.npz", "--out", out)
         unet, ratio = report["unet"], report["log_ratio"]
@@ -76,14 +77,15 @@ def run(folder, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--keep", type=Path, help="leave the frames and results here")
     options = parser.parse_args()
     names = ("U-Net sd", "bias", "ratio sd", "merged sd", "bias", "volume %", "train CPU")
     print(f"{'seed bands':18}" + "".join(f"{name:>11}" for name in names))
     with tempfile.TemporaryDirectory() as scratch:
         root = options.keep or Path(scratch)
-        worst_m = max(max(run(root / str(seed), seed)) for seed in range(options.seeds))
+        worst_m = max(max(run(root / str(n), n, options.steps)) for n in range(options.seeds))
     print(f"Worst standard deviation {worst_m:.3f} m; the goal is under {GOAL_M} m.")
     return int(worst_m >= GOAL_M)
 

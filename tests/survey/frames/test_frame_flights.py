@@ -81,6 +81,14 @@ def test_sparkles_are_masked_and_a_bright_bed_is_not(tmp_path):
     assert np.argwhere(read_picture(tmp_path / "a.png", 100).glint).tolist() == [[4, 5]]
 
 
+@pytest.mark.parametrize("name", ["a.png", "a.jpg"])
+def test_a_frame_cut_short_is_refused(tmp_path, name):
+    picture = np.random.default_rng(0).integers(0, 255, (64, 64, 3), np.uint8)
+    (tmp_path / name).write_bytes(cv2.imencode(name, picture)[1][:3000].tobytes())
+    with pytest.raises(UsageError, match="not a whole picture"):
+        read_picture(tmp_path / name, 100)
+
+
 def test_true_slants_come_back_as_the_true_bed(flight, seen, tmp_path):
     slants = iter(sight.slant_m for _, sight in seen)
     report = predict_cloud(flight, tmp_path, ["green"], lambda *_: next(slants), cell_m=0.5)

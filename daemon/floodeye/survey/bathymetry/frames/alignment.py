@@ -12,7 +12,6 @@ from floodeye.survey.bathymetry.frames.pictures import Picture
 
 FEWEST_TIES = 25
 _FEATURES = 1500
-_INLIER_PX = 1.5
 _SPREAD = 0.15
 
 
@@ -59,7 +58,7 @@ def warp(second: Picture, homography: Floats, size: tuple[int, int]) -> Picture:
 
 
 def _for_frame(shared: Floats, ties: Floats, size: tuple[int, int]) -> Floats:
-    if len(ties) < FEWEST_TIES or np.median(_errors_px(shared, ties)) < _INLIER_PX:
+    if len(ties) < FEWEST_TIES or np.median(_errors_px(shared, ties)) < _inlier_px(size):
         return shared
     own = _fit(ties, size)
     return shared if own is None else own
@@ -69,14 +68,19 @@ def _fit(ties: Floats, size: tuple[int, int]) -> Floats | None:
     """None unless enough ties agree, over enough of the frame to hold its corners."""
     if len(ties) < FEWEST_TIES:
         return None
-    homography, _ = cv2.findHomography(ties[:, 0], ties[:, 1], cv2.RANSAC, _INLIER_PX)
+    homography, _ = cv2.findHomography(ties[:, 0], ties[:, 1], cv2.RANSAC, _inlier_px(size))
     if homography is None:
         return None
-    agreed = np.unique(ties[_errors_px(homography, ties) < _INLIER_PX, 1], axis=0)
+    agreed = np.unique(ties[_errors_px(homography, ties) < _inlier_px(size), 1], axis=0)
     if len(agreed) < max(FEWEST_TIES, 0.2 * len(ties)):
         return None
     covered = cv2.contourArea(cv2.convexHull(agreed.astype(np.float32)))
     return homography if covered > _SPREAD * size[0] * size[1] else None
+
+
+def _inlier_px(size: tuple[int, int]) -> float:
+    """Two lenses distort differently, by more pixels in a larger frame."""
+    return max(1.5, 0.002 * max(size))
 
 
 def _errors_px(homography: Floats, ties: Floats) -> Floats:

@@ -17,6 +17,8 @@ from floodeye.errors import UsageError
 DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG"}
 MAX_PIXELS = 600_000_000
 _MAX_BANDS = 32
+# GDAL would otherwise make up the rest of a file that was cut short.
+_STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": True, "GDAL_PNG_WHOLE_IMAGE_OPTIM": False}
 _SPARKLE = 1.2
 _BURNT_OUT = 0.98
 
@@ -43,7 +45,7 @@ def read_picture(path: Path, max_side_px: int) -> Picture:
     try:
         with (
             warnings.catch_warnings(action="ignore"),  # that it has no place on a map
-            rasterio.Env(GDAL_CACHEMAX=256 << 20, GDAL_ERROR_ON_LIBJPEG_WARNING=True),
+            rasterio.Env(GDAL_CACHEMAX=256 << 20, **_STRICT),
             rasterio.open(path.absolute(), driver=DRIVERS[path.suffix.lower()]) as file,
         ):
             return _deglinted(_read(path, file, max_side_px))
