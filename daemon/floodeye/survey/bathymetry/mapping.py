@@ -59,6 +59,7 @@ def map_depths(
                 write[name](tile.core, np.nan_to_num(metres, nan=NO_DEPTH))
             write_flags(tile.core, kinds)
             counts += np.bincount(kinds.ravel(), minlength=len(counts))
+    _warn_of_unfamiliar(counts[UNFAMILIAR] / max(1, counts[WATER] + counts[UNFAMILIAR]))
     draw_depths(surface.raster, out, model.card.deepest_m)
     areas = {f"{name}_m2": round(counts[k] * grid.pixel_area_m2) for k, name in _NAMES.items()}
     return areas | {"deepest_trained_m": round(model.card.deepest_m, 2)}
@@ -74,6 +75,15 @@ def _check(model: Model, surface: Surface) -> None:
         log.warning(
             "%s has pixels of %.3g m, and the model learnt on %.3g m; resample it, or fine-tune",
             *(raster.path, pixel_m, card.pixel_m),
+        )
+
+
+def _warn_of_unfamiliar(share: float) -> None:
+    if share > 0.2:
+        log.warning(
+            "%.0f %% of the water has a colour that training never saw (see flags.tif): it may be "
+            "too deep, or the image in other units or light; fine-tune with soundings there",
+            100 * share,
         )
 
 
