@@ -1,6 +1,6 @@
 """Depth from oriented frames of a rendered lake, through the real commands.
 
-    python benchmarks/survey_lake.py [--seeds 2] [--steps 600] [--keep FOLDER]
+    python benchmarks/survey_lake.py [--seeds 2] [--steps 2000] [--keep FOLDER]
 
 Each seed is another lake and another training run, with and without coastal blue. What that band
 adds follows from the optics that the renderer assumes, and says nothing of a real lake.
@@ -78,7 +78,7 @@ def run(folder, seed, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--keep", type=Path, help="leave the frames and results here")
     options = parser.parse_args()
     names = ("U-Net sd", "bias", "ratio sd", "merged sd", "bias", "volume %", "train CPU")
