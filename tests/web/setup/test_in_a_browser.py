@@ -30,6 +30,7 @@ def press(page, name):
 def step(page, name):
     page.get_by_role("link", name=f"Next: {name}").click()
     page.get_by_role("heading", name=name, level=1).wait_for()
+    page.wait_for_load_state()
 
 
 def take_reference(page, picture):

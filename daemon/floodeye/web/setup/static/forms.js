@@ -43,8 +43,14 @@ function showFields(form) {
   }
 }
 
+// On a slow link, typing can begin before this script has arrived.
+function typedIn(form) {
+  return [...form.querySelectorAll("input, textarea")].some((one) => one.value !== one.defaultValue);
+}
+
 for (const form of document.querySelectorAll("main form")) {
   showFields(form);
+  if ("keep" in form.dataset && typedIn(form)) unsent.add(form);
   form.addEventListener("input", () => {
     showFields(form);
     if ("keep" in form.dataset) unsent.add(form);
