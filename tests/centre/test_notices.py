@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from floodeye.centre import notices_backoff
+from floodeye.centre.collector.intake import Intake
 from floodeye.centre.config_targets import Email, Webhook
 from floodeye.centre.mail import MailChannel
 from floodeye.centre.notices import Notifier
@@ -16,6 +17,7 @@ from floodeye.centre.store import open_store
 from floodeye.centre.webhook import WebhookChannel
 from floodeye.exchange.payloads import Alarm
 from tests.brokers import HOST
+from tests.centre.made_up import at, event
 from tests.centre.receivers import mail_server, webhook
 from tests.waiting import wait_until
 
@@ -81,6 +83,21 @@ def test_the_queue_and_its_back_off_outlast_a_restart(store, tmp_path, caplog):
     assert len({body["id"] for *_, body in hook.tries}) == 2
     assert "HTTP 503" in caplog.text
     assert "s3cret" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("seqs", "sent"),
+    [((5, 1, 2, 3, 4), [5, 1]), ((1, 2, 3, 4, 5), [1, 5])],
+    ids=["the station's backlog", "the centre's backlog"],
+)
+def test_of_the_repeats_that_an_outage_piled_up_only_the_newest_is_sent(store, seqs, sent):
+    store.notices.set_channels(["hook"])
+    events = [event("raised", n, time=at(n), update="repeat" if n > 1 else None) for n in seqs]
+    Intake(store).take([*events, event("raised", 6, alarm="other", update="repeat")], at(9))
+    with webhook() as hook, notifying(store, route(hook)):
+        wait_until(lambda: not store.notices.waiting("hook"), "the webhook's queue")
+    assert [one["seq"] for one in hook.taken] == [*sent, 6]
+    assert len(store.history("marsh")) == 6
 
 
 def test_a_notice_that_is_always_rejected_is_given_up_visibly(store):

@@ -11,7 +11,7 @@ from typing import get_args
 from floodeye.centre.notices_backoff import Backoff, load_backoff, save_backoff
 from floodeye.centre.notices_delivery import Channel, DeliveryError, RejectedError
 from floodeye.centre.notices_wording import bulletin
-from floodeye.centre.records import Entry
+from floodeye.centre.records import Entry, Notice
 from floodeye.centre.store import Store, StoreError
 from floodeye.config.alarms import Severity
 
@@ -59,8 +59,10 @@ class Courier:
 
     def _work(self) -> bool:
         notices = self._store.notices.pending(self.route.name)
+        stale = _stale_repeats(notices)
         for notice in notices:
-            is_due = self._is_wanted(notice.entry) and notice.number != self._unsettled
+            is_news = notice.number not in stale and notice.number != self._unsettled
+            is_due = is_news and self._is_wanted(notice.entry)
             if self._stopping.is_set() or (is_due and not self._send(notice.entry)):
                 break
             self._unsettled = notice.number
@@ -102,3 +104,11 @@ class Courier:
             self.backoff = backoff
             with suppress(StoreError):  # it still holds until a restart
                 save_backoff(self._store.database, self.route.name, backoff)
+
+
+def _stale_repeats(notices: list[Notice]) -> set[int]:
+    """Reminders that newer news has overtaken. An outage piles them up, and they would bury it."""
+    current = [one for one in notices if not one.entry.superseded]
+    newest = {(one.entry.station, one.entry.alarm): one.number for one in current}
+    repeats = {one.number for one in notices if one.entry.update == "repeat"}
+    return repeats - set(newest.values())
