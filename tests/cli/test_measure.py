@@ -294,7 +294,7 @@ def test_a_worker_that_cannot_see_a_file_ends_the_run(site, cluster, monkeypatch
 
 def test_dask_without_its_extra_says_what_to_install(site, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(UsageError, match=r"floodeye\[dask\]"):
+    with pytest.raises(UsageError, match=r"'\.\[dask\]"):
         readings("north", "--dask", "127.0.0.1:8786")
 
 

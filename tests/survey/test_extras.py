@@ -24,5 +24,5 @@ def test_neither_a_station_nor_the_help_loads_an_extra():
 @pytest.mark.parametrize(("module", "extra"), [("rasterio", "survey"), ("torch", "bathymetry")])
 def test_a_missing_extra_says_what_to_install(monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(UsageError, match=rf"{module}.*pip install 'floodeye\[{extra}\]'"):
+    with pytest.raises(UsageError, match=rf"{module}.*pip install '\.\[{extra}\]'"):
         require(extra)

@@ -16,7 +16,8 @@ def read_geotiff(path: Path) -> Floats:
         import rasterio
     except ImportError:
         raise UsageError(
-            f"{path}: GeoTIFF needs `pip install 'floodeye[survey]'`; or export it as XYZ"
+            f"{path}: GeoTIFF needs an extra; export it as XYZ, or "
+            "in floodeye's source folder, run `pip install '.[survey]'`"
         ) from None
     try:
         # GDAL goes by content, and other drivers would follow references to other files.

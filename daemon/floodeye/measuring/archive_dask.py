@@ -30,7 +30,9 @@ def connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise UsageError("--dask needs an extra: pip install 'floodeye[dask]'") from error
+        raise UsageError(
+            "--dask needs an extra; in floodeye's source folder, run `pip install '.[dask]'`"
+        ) from error
     try:
         client: Any = Client(address, timeout=CONNECT_S, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -12,5 +12,6 @@ _MODULES = {"survey": _SURVEY, "bathymetry": (*_SURVEY, "torch")}
 def require(extra: Literal["survey", "bathymetry"]) -> None:
     if absent := [name for name in _MODULES[extra] if find_spec(name) is None]:
         raise UsageError(
-            f"this command needs {' and '.join(absent)}; run `pip install 'floodeye[{extra}]'`"
+            f"this command needs {' and '.join(absent)}; "
+            f"in floodeye's source folder, run `pip install '.[{extra}]'`"
         )

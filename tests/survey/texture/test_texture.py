@@ -109,7 +109,7 @@ def test_plain_pictures_need_no_extra(run, monkeypatch):
     assert run(LEVELS, "a.tif") == of(LEVELS)
     assert run(np.dstack([LEVELS] * 3 + [VALID.astype(np.uint8) * 255])) == of(LEVELS, VALID)
     assert run(np.full((4, 4), 128, np.uint8), "flat.jpg") == [1e6, 0, 0, 0, 0]
-    with pytest.raises(UsageError, match=r"floodeye\[survey\]"):
+    with pytest.raises(UsageError, match=r"'\.\[survey\]"):
         run(LEVELS, "geo.tif")
 
 

@@ -59,7 +59,10 @@ def _postgres(url: str, password: str | None) -> Engine:
     try:
         import psycopg
     except ImportError:
-        raise ConfigError("database: PostgreSQL needs `pip install 'floodeye[postgres]'`") from None
+        raise ConfigError(
+            "database: PostgreSQL needs an extra; "
+            "in floodeye's source folder, run `pip install '.[postgres]'`"
+        ) from None
     settings: dict[str, Any] = {**_TIMEOUTS, **_settings(url)}
     if password:
         settings["password"] = password
