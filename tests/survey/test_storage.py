@@ -62,6 +62,13 @@ def test_only_the_basin_of_the_given_point_counts_until_another_joins(survey):
     assert [hollow["level_m"] for hollow in report["hollows"]] == [105]
 
 
+def test_depths_cut_off_by_the_image_warn_that_the_table_is_not_the_lakes(survey, caplog):
+    survey(np.where(R < 50, 5 - R / 10, np.nan), water_level_m=4500)
+    assert not caplog.text
+    survey(9 - R / 10, water_level_m=4500)
+    assert "ends 3.00 m below the survey's level" in caplog.text
+
+
 def test_depths_end_at_the_surveys_level_and_holes_are_filled_or_land(survey):
     depths = np.where(R < 50, 8 * (1 - (R / 50) ** 2), np.nan)
     depths[20:24, 20:24] = np.nan

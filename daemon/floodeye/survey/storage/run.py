@@ -1,5 +1,6 @@
 """From a bed model's file to the table, its report and its picture."""
 
+import logging
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +15,8 @@ from floodeye.survey.storage.bed import MEASURED, OUTSIDE, Bed, load_bed
 from floodeye.survey.storage.gaps import close_gaps
 from floodeye.survey.storage.picture import draw
 from floodeye.survey.writing import whole_file, write_json
+
+log = logging.getLogger(__name__)
 
 _NOTABLE = 0.02  # of the whole volume
 
@@ -43,6 +46,7 @@ def survey_storage(
             "point in the lake as --at, and --water-level-m if the values are depths"
         )
     report = _report(bed, filled, settings)
+    _warn_if_open(model, report, settings.water_level_m)
     _write_table(out / "storage.csv", filled)
     write_json(out / "storage.json", report)
     draw(out / "storage.png", bed, filled)
@@ -94,6 +98,18 @@ def _report(bed: Bed, filled: Filled, settings: Settings) -> dict[str, Any]:
         "shore_depth_m": _shore_depth_m(bed, filled),
         "hollows": _hollows(filled),
     }
+
+
+def _warn_if_open(model: Path, report: dict[str, Any], water_m: float | None) -> None:
+    """Depths that the image's edge cuts off leave only a hollow in the bed to fill."""
+    if water_m is not None and report["stop"] in ("spill", "edge"):
+        log.warning(
+            "%s: the water runs off the model at %.10g,%.10g, so the table ends %.2f m below the "
+            "survey's level and is not the whole lake's; use an image with land all round the lake",
+            model,
+            *report["leaves_at"],
+            water_m - report["top_m"],
+        )
 
 
 def _shore_depth_m(bed: Bed, filled: Filled) -> float | None:
