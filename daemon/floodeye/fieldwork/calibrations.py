@@ -57,10 +57,14 @@ def check_target(path: Path) -> None:
 
 def write_calibration(path: Path, calibration: Calibration) -> None:
     """Whole or not at all, since a station may be reading it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.part")
-    draft.write_text(calibration.model_dump_json(indent=2, exclude_none=True) + "\n", "utf-8")
-    draft.replace(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(calibration.model_dump_json(indent=2, exclude_none=True) + "\n", "utf-8")
+        draft.replace(path)
+    except OSError as error:
+        reason = "its folder is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise UsageError(f"{path}: cannot be written ({reason}); name another --out") from None
 
 
 def lens_of(record: LensRecord, size: tuple[int, int] | None = None) -> Lens:

@@ -108,6 +108,8 @@ def open_raster(path: Path, bands: str | None = None, *, placed: bool = True) ->
 
 
 def _open(path: Path) -> Any:
+    if path.is_dir():
+        raise UsageError(f"{path}: this is a folder; name a file in it")
     if not path.is_file():
         raise UsageError(f"{path}: no such file; give a GeoTIFF on this computer")
     try:

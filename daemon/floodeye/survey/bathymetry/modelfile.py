@@ -30,6 +30,8 @@ def save_model(model: Model, path: Path) -> None:
 def load_model(path: Path) -> Model:
     try:
         return _load(path)
+    except IsADirectoryError:
+        raise UsageError(f"{path}: this is a folder; name the model.npz in it") from None
     except OSError as error:
         raise UsageError(f"cannot read the model {path}: {error.strerror or error}") from None
     except (ValueError, KeyError, TypeError, RuntimeError, MemoryError, *_DAMAGE):

@@ -57,6 +57,8 @@ class Source:
 @contextmanager
 def open_source(path: Path, bands: str | None = None) -> Iterator[Source]:
     """`bands` is the text of --bands, which only a TIFF can take."""
+    if path.is_dir():
+        raise UsageError(f"{path}: this is a folder; name a file in it")
     if not path.is_file():
         raise UsageError(f"{path}: no such file; give a PNG, JPEG, TIFF or GeoTIFF")
     with path.open("rb") as file:
