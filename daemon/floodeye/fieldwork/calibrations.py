@@ -38,7 +38,7 @@ def read_calibration(path: Path) -> Calibration:
     if data.get("format") != _FORMAT:
         command = "pyorc" if "gcps" in data else "pose"
         raise UsageError(f"{path}: not a calibration; make one by `floodeye calibrate {command}`")
-    if data.get("version") != 1:
+    if isinstance(version := data.get("version"), int) and version > 1:
         raise UsageError(f"{path}: this floodeye reads only version 1 calibrations; upgrade it")
     try:
         return Calibration.model_validate(data)
