@@ -42,9 +42,9 @@ class Targets:
             if file and file.is_dir():
                 raise UsageError(f"{option}: {file} is a folder; name a file")
             if file and not file.exists():
-                _make_folder(option, file.parent)
+                make_folder(option, file.parent)
         if self.overlays:
-            _make_folder("--overlays", self.overlays)
+            make_folder("--overlays", self.overlays)
 
 
 def is_plot(path: Path) -> bool:
@@ -70,7 +70,7 @@ def _check_replaceable(option: str, path: Path, signature: str) -> None:
         )
 
 
-def _make_folder(option: str, folder: Path) -> None:
+def make_folder(option: str, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

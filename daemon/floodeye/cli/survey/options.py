@@ -1,13 +1,12 @@
 """What the survey commands share: options, the output folder and progress."""
 
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, TypeVar
 
 import typer
 
-from floodeye.errors import UsageError
+from floodeye.cli.output.targets import make_folder
 
 T = TypeVar("T")
 
@@ -30,12 +29,7 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the report as JS
 
 def make_out(folder: Path) -> None:
     """Before the work starts, so that none is lost."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UsageError(f"--out: cannot make the folder {folder}: {error.strerror}") from None
-    if not os.access(folder, os.W_OK):
-        raise UsageError(f"--out: no permission to write in {folder}")
+    make_folder("--out", folder)
 
 
 def track(steps: Sequence[T], description: str, /) -> Iterator[T]:
