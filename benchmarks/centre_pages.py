@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from benchmarks.centre_record import fill_database
 from benchmarks.centre_rig import STATIONS, rig
-from floodeye.web.centre.pages import SPANS
+from floodeye.web.centre.station import SPANS
 
 ROUNDS = 10
 

@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 import httpx
 
 from floodeye.centre import alarms as silence
+from floodeye.centre.config import CentreConfig
 from floodeye.centre.intake import CentreIntake, StationMessage
 from floodeye.centre.store import open_store
 from floodeye.readings import utc_text
@@ -23,6 +24,10 @@ HIGH = {"id": "high", "gauge": "staff", "kind": "above", "severity": "warning", 
 
 def in_minutes(minutes):
     return utc_text(datetime.now(UTC) + timedelta(minutes=minutes))
+
+
+def centre_config(**sections):
+    return CentreConfig.model_validate({"mqtt": {"url": "mqtt://127.0.0.1"}} | sections)
 
 
 class FakeActions:
@@ -41,10 +46,13 @@ class FakeActions:
 
 
 class Board:
-    def __init__(self, store, can_sign=True):
+    def __init__(self, store, can_sign=True, config=None):
         self.store, self.actions, self.faults = store, FakeActions(can_sign), []
         self.access = Access(on_next_link=lambda _: None)
-        self.app = make_centre_app(store, self.actions, self.access, lambda: self.faults)
+        self.config_file = config or centre_config()
+        self.app = make_centre_app(
+            store, self.actions, self.access, lambda: self.faults, self.config_file
+        )
         self._seqs = {}
         store.review(datetime.now(UTC), listening=True)
 
@@ -101,8 +109,9 @@ def client_of(url):
 
 
 @contextmanager
-def served_board(folder, can_sign=True):
-    with open_store(folder / "centre.sqlite") as store:
-        board = Board(store, can_sign)
+def served_board(folder, can_sign=True, **sections):
+    config = centre_config(**sections)
+    with open_store(folder / "centre.sqlite", config=config) as store:
+        board = Board(store, can_sign, config)
         with serve_app(board.app, board.access) as board.url, client_of(board.url) as board.client:
             yield board

@@ -25,6 +25,7 @@ from floodeye.config.base import MAX_COORDINATE_M, AlarmId, Id
 from floodeye.readings import Quality, Range, Reading, Waves, utc_text
 
 MAX_ENTRIES = 1000  # gauges, cameras or alarms of one station
+KEY_SUFFIX_CHARS = 8  # by which a status names a trusted key
 
 
 class Payload(BaseModel):
@@ -72,6 +73,7 @@ Words = Annotated[tuple[Word, ...], Field(max_length=64)]
 Token = Annotated[str, Field(pattern=r"^[!-~]{1,128}$")]
 # Neither PostgreSQL nor XML can hold a NUL.
 Text = Annotated[str, Field(max_length=8192, pattern=r"^[^\x00]*$")]
+Label = Annotated[Text, Field(max_length=256)]
 
 
 class ShortLevel(Payload):
@@ -248,6 +250,26 @@ class ClockStatus(Payload):
     fault: Text | None = None
 
 
+class SitePayload(Payload):
+    """How a station is to be shown: those keys of its `[station]` that are set."""
+
+    name: Label | None = None
+    river: Label | None = None
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    local_timezone: Token | None = None
+    units: Word | None = None
+
+
+class ThresholdStatus(Payload):
+    """An alarm that is set at a level."""
+
+    gauge: Id
+    kind: Word
+    severity: Severity
+    level_m: float
+
+
 class StatusPayload(Payload):
     """`status`: how the station is. The last will has only `reason` and the required fields."""
 
@@ -274,6 +296,11 @@ class StatusPayload(Payload):
     queue_depth: Count | None = None
     disk: DiskStatus | None = None
     clock: ClockStatus | None = None
+    site: SitePayload | None = None
+    thresholds: dict[AlarmId, ThresholdStatus] | None = Field(None, max_length=MAX_ENTRIES)
+    trusted_keys: tuple[Token, ...] | None = Field(
+        None, max_length=64, description="The last characters of each key that it obeys."
+    )
 
 
 def encode_reading(reading: Reading) -> dict[str, Any]:

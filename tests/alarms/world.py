@@ -28,7 +28,8 @@ from floodeye.config.model import Config, Station
 from floodeye.errors import UsageError
 from floodeye.mqtt.publisher import SendOrder
 from floodeye.mqtt.topics import Topics
-from floodeye.notify.sender import NoticeSender, Route
+from floodeye.notify.routes import Route
+from floodeye.notify.sender import NoticeSender
 from floodeye.readings import Reading, utc_text
 from floodeye.station.recorder import Recorder
 from floodeye.station.status import summarise_gauges

@@ -6,6 +6,7 @@ from floodeye.centre import alarms
 from floodeye.centre.collector import request_missing_readings
 from floodeye.centre.intake import CentreIntake
 from floodeye.centre.store import open_store
+from floodeye.notify.routes import Route
 from tests.centre.made_up import at, status
 
 
@@ -18,7 +19,7 @@ class CentreDriver:
 
     def open(self):
         self.store = open_store(self.url)
-        self.store.notices.subscribe("mail", threading.Event())
+        self.store.notices.subscribe(Route("mail", None, "watch"), threading.Event())
         self.intake = CentreIntake(self.store)
 
     def restart(self):

@@ -65,7 +65,7 @@ def test_a_database_from_before_alembic_is_adopted_and_keeps_its_marker(url):
 def test_a_newer_database_is_refused(url, change):
     with open_store(url) as store:
         run(store.database, f"UPDATE {change}")
-    with pytest.raises(CentreDatabaseError, match=r"format 99, newer than 1\. Upgrade floodeye"):
+    with pytest.raises(CentreDatabaseError, match=r"format 99, newer than \d\. Upgrade floodeye"):
         open_store(url)
 
 

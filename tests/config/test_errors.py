@@ -33,7 +33,7 @@ def problems(*edits, daemon=False):
         ("level_m", "levle_m", "alarms[high].levle_m", 'unknown key; did you mean "level_m"?'),
         ("level_m", "level", "alarms[high].level", 'did you mean "level_m"?'),
         ("timezone", "TimeZone", "station.TimeZone", 'did you mean "timezone"?'),
-        ("timezone", "colour", "station.colour", "choose from id, timezone, data_dir"),
+        ("timezone", "colour", "station.colour", "choose from id, name, river"),
         ("[[alarms]]", "[[alarm]]", "alarm", 'unknown section; did you mean "alarms"?'),
         ("[[alarms]]", "[alarms]", "alarms", "the line [[alarms]]"),
         ("[station]", "[[station]]", "station", "the line [station]"),

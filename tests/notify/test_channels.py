@@ -7,11 +7,11 @@ from dataclasses import replace
 import pytest
 from aiosmtpd.smtp import AuthResult
 
+from floodeye.config.notices import Email, Webhook
 from floodeye.notify import channels
 from floodeye.notify.channels import MailChannel, WebhookChannel, choose_proxy
 from floodeye.notify.notice import Bulletin
 from floodeye.notify.sender import DeliveryError, RejectedError
-from floodeye.notify.targets import Email, Webhook
 from tests.brokers import HOST
 from tests.mqtt.certificates import Authority
 from tests.receivers import mail_server, server_tls, webhook

@@ -8,9 +8,10 @@ import pytest
 
 from floodeye.centre.intake import CentreIntake
 from floodeye.centre.store import open_store
+from floodeye.config.notices import Email, Webhook
 from floodeye.notify.channels import MailChannel, WebhookChannel
-from floodeye.notify.sender import MAX_REJECTIONS, Backoff, NoticeSender, Route
-from floodeye.notify.targets import Email, Webhook
+from floodeye.notify.routes import Route
+from floodeye.notify.sender import MAX_REJECTIONS, Backoff, NoticeSender
 from tests.brokers import HOST
 from tests.centre.made_up import at, event
 from tests.receivers import mail_server, webhook
@@ -39,7 +40,7 @@ def notifying(store, *routes):
 
 def subscribe(store, *channels):
     for channel in channels:
-        store.notices.subscribe(channel, threading.Event())
+        store.notices.subscribe(Route(channel, None, "watch"), threading.Event())
 
 
 def route(hook, min_severity="watch"):

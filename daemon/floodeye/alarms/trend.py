@@ -14,6 +14,9 @@ from floodeye.readings import Range, Reading
 SIGNIFICANT_SIGMAS = 5.0  # sigmas: noise passes it once in about three million tries
 MIN_SIGMA_M = 0.003
 MIN_JUMP_M = 0.10
+PRESENT_REACH_S = 3 * 3600.0  # so that hourly pictures give a trend too
+_PRESENT_WINDOW_H = 0.5
+_STEADY_M_PER_H = 0.1
 _SLACK = 1.05  # a reading taken a moment early still belongs to its window
 _MAX_POINTS = 40
 
@@ -138,6 +141,29 @@ def fit_trend(points: Sequence[Point], window_h: float) -> Trend | None:
         net=(end.level_m - start.level_m) / over_h,
         net_sigma=excess * hypot(start.sigma_m, end.sigma_m) / over_h,
         covered=end.hours - points[0].hours >= window_h / 2,
+    )
+
+
+def present_rate(readings: Sequence[Reading]) -> float | None:
+    """Return the rate of rise to tell people of, in m/h, from one gauge's readings, oldest first.
+
+    It is 0 if the water is shown to be steady, and None if the readings cannot tell. Give those of
+    the last `PRESENT_REACH_S`.
+    """
+    if not readings or readings[-1].level_m is None or readings[-1].range != "within":
+        return None
+    past = readings_before(readings, readings[-1], PRESENT_REACH_S)
+    good = [one for one in past if one.quality == "good" and one.range == "within"]
+    window = select_window(to_points([*good, readings[-1]]), _PRESENT_WINDOW_H)
+    if (trend := fit_trend(window, _PRESENT_WINDOW_H)) is None:
+        return None
+    for sign in (1, -1):
+        if trend.proven(sign):
+            return sign * max(sign * trend.slope, sign * trend.net)
+    if abs(trend.slope) >= 3 * trend.slope_sigma and trend.slope * trend.net > 0:
+        return trend.slope
+    return (
+        0.0 if max(abs(trend.slope), abs(trend.net), trend.slope_sigma) < _STEADY_M_PER_H else None
     )
 
 

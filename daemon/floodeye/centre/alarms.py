@@ -217,9 +217,10 @@ def repeat_alarms(change: Change, station: str) -> None:
     state = change[station]
     if state.retired_by is not None:
         return
+    answered = {a for one in state.incidents.values() if one.acknowledged_by for a in one.alarms}
     for alarm, event in state.alarms.items():
         repeat_s = _DEFAULT_REPEAT_S if event.repeat_s is None else event.repeat_s
-        if event.state != "raised" or event.acknowledged_by or not repeat_s:
+        if event.state != "raised" or event.acknowledged_by or alarm in answered or not repeat_s:
             continue
         held = events.get_raised(change, state, alarm)
         if abs((change.now - held.told).total_seconds()) >= max(repeat_s, 1):
@@ -253,7 +254,7 @@ def acknowledge_silence(change: Change, station: str, by: str, silence_id: str |
         raise UsageError(f"that silence of {station} is over; reload the page")
     if silence.acknowledged_by is None:
         message = f"{by} acknowledged that {station} is silent."
-        change.announce(_about_silence(change[station]), "raised", message, "acknowledged")
+        change.announce(_about_silence(change[station]), "raised", message, "acknowledged", by=by)
         change.set(station, silence=replace(silence, acknowledged_by=by))
 
 

@@ -11,9 +11,12 @@ from sqlalchemy import Connection
 from floodeye.centre import tables
 from floodeye.centre.history import add_entry
 from floodeye.centre.readings import add_readings
+from floodeye.centre.records import DUPLICATE_ID
 from floodeye.centre.state import Life, StationState, save_states
 from floodeye.config.alarms import Severity, highest_severity
-from floodeye.notify.notice import AlarmEntry
+from floodeye.notify.incidents import Member, OpenAlarm, apply_entry, reconcile
+from floodeye.notify.notice import SILENCE, AlarmEntry
+from floodeye.notify.routes import Route
 from floodeye.payloads import AlarmPayload, LevelPayload
 
 
@@ -23,8 +26,10 @@ class Change:
     `change[station]` is a station's state with these writes applied. `before` is never modified.
     """
 
-    def __init__(self, before: dict[str, StationState], now: datetime) -> None:
-        self.now, self.before = now, before
+    def __init__(
+        self, before: dict[str, StationState], now: datetime, routes: Collection[Route] = ()
+    ) -> None:
+        self.now, self.before, self.routes = now, before, routes
         self.states: dict[str, StationState] = {}
         self.levels: list[LevelPayload] = []
         self.entries: list[tuple[AlarmEntry, bool]] = []  # and whether to notify people of it
@@ -55,6 +60,7 @@ class Change:
         event: AlarmPayload | None = None,
         reach: Severity | None = None,
         notify: bool = True,
+        by: str | None = None,
     ) -> str:
         """Add the centre's own entry about (station, alarm, severity), and return its id."""
         station, alarm, severity = about
@@ -70,16 +76,30 @@ class Change:
             message=message,
             event=event,
             reach=reach,
+            by=by,
         )
         self.entries.append((entry, notify))
         return entry.id
 
-    def write(self, connection: Connection, channels: Collection[str]) -> None:
-        """Store everything, and queue notices for the channels. Repeats are counted and dropped."""
+    def has_entries(self, station: str) -> bool:
+        """Tell whether there are entries about a station, which its incidents do not show yet."""
+        return any(entry.station == station for entry, _ in self.entries)
+
+    def reconcile_incidents(self, station: str) -> None:
+        """Make a station's incidents hold exactly its raised alarms."""
+        state = self[station]
+        incidents = reconcile(state.incidents, _list_open_alarms(state), self.now)
+        if incidents is not state.incidents:
+            self.set(station, incidents=incidents)
+
+    def write(self, connection: Connection) -> None:
+        """Store everything, and queue notices for the routes. Repeats are counted and dropped."""
         if self.levels:
             for station, repeats in add_readings(connection, self.levels).items():
                 self.count(station, "repeat", repeats)
-        self._write_entries(connection, channels)
+        self._write_entries(connection)
+        for station in list(self.states):
+            self.reconcile_incidents(station)
         snapshots = [
             {"station": station, "camera": camera, "jpeg": jpeg}
             for (station, camera), jpeg in self.jpegs.items()
@@ -87,16 +107,26 @@ class Change:
         tables.upsert(connection, tables.snapshots, snapshots)
         save_states(connection, self.states.values(), self.before)
 
-    def _write_entries(self, connection: Connection, channels: Collection[str]) -> None:
+    def _write_entries(self, connection: Connection) -> None:
         last_notified: dict[tuple[str, str], AlarmEntry] = {}
         for entry, notify in self.entries:
-            if not add_entry(connection, entry, channels if notify else ()):
+            if not self._add_entry(connection, entry, notify):
                 self.count(entry.station, "repeat")
             elif notify and not (entry.superseded and entry.update == "repeat"):
                 last_notified[entry.station, entry.alarm] = entry
         for entry in last_notified.values():
             if restatement := self._restate(entry):
-                add_entry(connection, restatement, channels)
+                self._add_entry(connection, restatement, True)
+
+    def _add_entry(self, connection: Connection, entry: AlarmEntry, notify: bool) -> bool:
+        """Store an entry, and let it change its incident. Return False if it was stored already."""
+        before = self[entry.station].incidents
+        incidents, entry = apply_entry(before, entry)
+        if not add_entry(connection, entry, [one.name for one in self.routes if notify]):
+            return False
+        if incidents is not before:
+            self.set(entry.station, incidents=incidents)
+        return True
 
     def _restate(self, last: AlarmEntry) -> AlarmEntry | None:
         """Return an entry with the alarm's present state, if people would last hear old news."""
@@ -115,3 +145,16 @@ class Change:
             superseded=False,
             reach=highest_severity(last.reach or last.severity, present.severity),
         )
+
+
+def _list_open_alarms(state: StationState) -> list[OpenAlarm]:
+    """List the alarms that need an answer: not a retired station's, nor those of a backlog."""
+    if state.retired_by is not None:
+        return []
+    events = (one for one in state.alarms.values() if one.state == "raised" and not one.past)
+    found = list(map(OpenAlarm.from_event, events))
+    if silence := state.silence:
+        found.append(OpenAlarm(SILENCE, "", Member(silence.severity), silence.acknowledged_by))
+    if state.sender.has_twin:
+        found.append(OpenAlarm(DUPLICATE_ID, "", Member("warning")))
+    return found

@@ -13,6 +13,7 @@ from floodeye.centre.alarms import CentreTimeouts
 from floodeye.centre.change import Change
 from floodeye.centre.config import CLIENT_ID
 from floodeye.centre.database import CentreDatabaseError
+from floodeye.centre.incidents import review_incidents
 from floodeye.centre.intake import CentreIntake, StationMessage
 from floodeye.centre.records import CENTRE
 from floodeye.centre.state import MAX_ASKED, MAX_TRIES, StationState
@@ -262,6 +263,7 @@ def review_alarms(change: Change, timeouts: CentreTimeouts, listening_since: dat
     alarms.raise_silences(change, timeouts, listening_since)
     for station in list(change.before):
         alarms.review_station(change, station, listening_since)
+        review_incidents(change, station)
 
 
 def request_missing_readings(

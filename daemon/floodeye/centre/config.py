@@ -6,12 +6,23 @@ from typing import Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
+from floodeye.centre.map_config import MapSection
+from floodeye.centre.public_config import PublicSection
+from floodeye.centre.retention_config import RetentionSection
 from floodeye.config.base import Id, LocalPath, Section
 from floodeye.config.errors import ConfigNode, Problem, get_entry_id, make_config_error
 from floodeye.config.load import read_station_file, validate_model
+from floodeye.config.notices import (
+    MAX_TARGETS,
+    AppriseTarget,
+    Email,
+    HeartbeatTarget,
+    Webhook,
+    check_exclusive,
+)
 from floodeye.config.services import Mqtt, PublicKey, Web
+from floodeye.config.site import SiteKeys, UnitName, ZoneName
 from floodeye.errors import ConfigError
-from floodeye.notify.targets import Email, HeartbeatTarget, Webhook, check_exclusive
 
 CLIENT_ID = "floodeye_centre"  # no station's, which all start with "floodeye-"
 POSTGRES_SCHEMES = ("postgresql://", "postgres://")
@@ -72,6 +83,19 @@ class Signing(Section):
         return self
 
 
+class DisplaySection(Section):
+    """How the centre shows all stations."""
+
+    timezone: ZoneName | None = None
+    """The IANA zone of times on pages and in notices; if unset, each station's own."""
+    units: UnitName | None = None
+    """The unit of levels on pages and in notices; if unset, each station's own."""
+
+
+class StationEntry(SiteKeys):
+    """What the centre says of one station. It overrides `[display]` and the station's own keys."""
+
+
 class CentreConfig(Section):
     """The whole of the centre's file."""
 
@@ -83,6 +107,18 @@ class CentreConfig(Section):
     """Where the pages and the API are served, and their password."""
     signing: Signing = Signing()
     """How the centre signs its commands to stations."""
+    display: DisplaySection = DisplaySection()
+    """The time zone and the unit of the pages and notices."""
+    stations: tuple[StationEntry, ...] = Field(default=(), max_length=10_000)
+    """Optional: names and places for stations that give none themselves."""
+    map: MapSection = MapSection()
+    """The map's background."""
+    public: PublicSection | None = None
+    """Optional: the section turns the public page on."""
+    retention: RetentionSection = RetentionSection()
+    """How much of the record is kept."""
+    notices: tuple[AppriseTarget, ...] = Field(default=(), max_length=MAX_TARGETS)
+    """Up to 200 phones and chats that are told of alarms. See docs/notices.md."""
     webhooks: tuple[Webhook, ...] = Field(default=(), max_length=32)
     """Up to 32 webhooks that are told of alarms."""
     emails: tuple[Email, ...] = Field(default=(), max_length=32)
@@ -105,8 +141,8 @@ def load_centre_config(path: Path) -> CentreConfig:
 
 
 def _find_repeated_ids(root: ConfigNode) -> Iterator[Problem]:
-    """Report targets with the same id, which would share one queue."""
-    for section in (root.child("webhooks"), root.child("emails")):
+    """Report entries with the same id. Targets would share one queue."""
+    for section in map(root.child, ("stations", "notices", "webhooks", "emails")):
         ids = list(map(get_entry_id, section.value)) if isinstance(section.value, list) else []
         for index, id_ in enumerate(ids):
             if id_ and id_ in ids[:index]:

@@ -1,16 +1,25 @@
 """The durable queue of history entries that each channel has yet to deliver."""
 
 import threading
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 from sqlalchemy import bindparam, func, select
 
+from floodeye.alarms.trend import PRESENT_REACH_S
 from floodeye.centre import tables
-from floodeye.centre.database import CentreDatabase
+from floodeye.centre.database import CentreDatabase, CentreDatabaseError
 from floodeye.centre.history import ENTRY_JSON
+from floodeye.centre.readings import GaugeSpan, stream_readings
+from floodeye.centre.records import StationView
 from floodeye.centre.views import StationViews
-from floodeye.notify.notice import Notice
+from floodeye.notify.incidents import Incident
+from floodeye.notify.notice import ESCALATED, AlarmEntry, Notice, Situation, rate_at_event
+from floodeye.notify.routes import Route
 from floodeye.notify.sender import Backoff
+from floodeye.payloads import AlarmPayload
 
+_MAX_RATES = 1000
 _history, _notices, _backoffs = tables.history.c, tables.notices.c, tables.backoffs.c
 _OF_CHANNEL = _notices.channel == bindparam("channel")
 _TURN = func.row_number().over(partition_by=_notices.station, order_by=_notices.number)
@@ -37,15 +46,17 @@ class StoredNotices:
 
     def __init__(self, database: CentreDatabase, views: StationViews) -> None:
         self._database, self._views = database, views
-        self.channels: dict[str, threading.Event] = {}
+        self.routes: dict[str, Route] = {}
+        self._rates: dict[tuple[str, str, datetime], float | None] = {}  # every sender asks
+        self._arrived: dict[str, threading.Event] = {}
 
-    def subscribe(self, channel: str, arrived: threading.Event) -> None:
-        """Queue new entries for the channel from now on. Call this before collecting starts."""
-        self.channels[channel] = arrived
+    def subscribe(self, route: Route, arrived: threading.Event) -> None:
+        """Queue new entries for the route from now on. Call this before collecting starts."""
+        self.routes[route.name], self._arrived[route.name] = route, arrived
 
     def wake_senders(self) -> None:
         """Signal every channel that entries have been committed."""
-        for arrived in self.channels.values():
+        for arrived in self._arrived.values():
             arrived.set()
 
     def pending(self, channel: str, limit: int = 100) -> list[Notice]:
@@ -69,7 +80,58 @@ class StoredNotices:
         with self._database.transaction() as connection:
             tables.upsert(connection, tables.backoffs, [vars(backoff) | {"channel": channel}])
 
-    def is_simulated(self, station: str) -> bool:
-        """Tell whether a station says that it is simulated."""
-        view = self._views.get(station)
-        return bool(view and view.simulated)
+    def describe(self, entry: AlarmEntry) -> Situation:
+        """Return an entry's site, and its trend and picture if the database gives them."""
+        view, event = self._views.get(entry.station), entry.event
+        if view is None:
+            return Situation(self._views.find_site(entry.station))
+        rate_m_per_h = picture = None
+        if event:
+            with suppress(CentreDatabaseError):
+                rate_m_per_h = self._find_rate(event)
+                picture = self._find_picture(view, entry, event)
+        return Situation(view.site, view.simulated, rate_m_per_h, picture)
+
+    def find_incident(self, entry: AlarmEntry) -> Incident | None:
+        """Return an entry's incident, if that is still open."""
+        view, news = self._views.get(entry.station), entry.incident
+        return (
+            next((one for one in view.incidents if one.id == news.id), None)
+            if view and news
+            else None
+        )
+
+    def _find_rate(self, event: AlarmPayload) -> float | None:
+        if event.gauge is None or (time := event.reading_time) is None:
+            return None
+        key = event.station, event.gauge, time
+        if (rate := self._rates.get(key)) is None:
+            span = GaugeSpan.between(*key[:2], time - timedelta(seconds=PRESENT_REACH_S), time)
+            rate = rate_at_event(event, stream_readings(self._database, span))
+            if len(self._rates) >= _MAX_RATES:
+                self._rates = {}
+            self._rates[key] = rate
+        return rate
+
+    def _find_picture(
+        self, view: StationView, entry: AlarmEntry, event: AlarmPayload
+    ) -> bytes | None:
+        """Return the picture of an event's reading. An older one would show other water.
+
+        A reminder or an escalation has no picture of its own, and takes any of its incident.
+        """
+        if event.reading_time is None:
+            return None
+        incident = self.find_incident(entry) if entry.update in ("repeat", ESCALATED) else None
+        fitting = [
+            one
+            for one in view.pictures
+            if one.event_id == event.id
+            or (one.event_id and one.time == event.reading_time)
+            or (incident and one.received >= incident.opened)
+        ]
+        if not fitting:
+            return None
+        best = max(fitting, key=lambda one: (one.event_id == event.id, one.time))
+        query = select(tables.snapshots.c.jpeg).filter_by(station=view.id, camera=best.camera)
+        return next((bytes(jpeg) for (jpeg,) in self._database.rows(query)), None)

@@ -9,6 +9,8 @@ from datetime import datetime
 from typing import Literal
 
 from floodeye.config.alarms import Severity
+from floodeye.display import Site
+from floodeye.notify.incidents import Incident
 from floodeye.payloads import AlarmPayload, LevelPayload, StatusPayload, WavesPayload
 from floodeye.remote.messages import CommandResult, ConfigState
 
@@ -65,12 +67,14 @@ class StationView:
     """A station as it is now. Its raised alarms stay while it is silent."""
 
     id: str
+    site: Site
     condition: Condition
     contact: Contact
     last_heard: datetime | None
     silence: Silence | None
     gauges: tuple[GaugeView, ...]
     raised: tuple[AlarmPayload, ...]  # worst first; a forecast alarm has its `forecast`
+    incidents: tuple[Incident, ...]  # worst first; never show their `key`
     unexplained: tuple[str, ...]  # raised by the station's status, with no event to say why
     status: StatusPayload | None  # the last one with details; `contact` says whether it still holds
     config: ConfigState | None

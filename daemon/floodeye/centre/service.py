@@ -14,11 +14,13 @@ from floodeye.centre.records import NOT_COLLECTING
 from floodeye.centre.store import CentreStore, open_store
 from floodeye.centre.watchdog import CentreWatchdog
 from floodeye.config.base import credential_path, read_secret
-from floodeye.config.errors import Problem
-from floodeye.errors import FloodeyeError, UsageError
+from floodeye.config.errors import Problem, noting_problem
+from floodeye.errors import FloodeyeError
 from floodeye.mqtt.connection import make_client
-from floodeye.notify.channels import MailChannel, WebhookChannel
-from floodeye.notify.sender import NoticeSender, Route
+from floodeye.notify.channels import WebhookChannel
+from floodeye.notify.links import LinkMaker
+from floodeye.notify.routes import Route, make_routes
+from floodeye.notify.sender import NoticeSender
 from floodeye.remote.signing import read_key
 from floodeye.supervisor import Supervisor, join_within
 
@@ -57,15 +59,6 @@ class RunningCentre:
         return found
 
 
-@contextmanager
-def noting_problem(problems: list[Problem], key: str) -> Iterator[None]:
-    """Catch a UsageError, and add it to `problems` under a configuration key."""
-    try:
-        yield
-    except UsageError as error:
-        problems.append(Problem(key, str(error)))
-
-
 def read_parts(config: CentreConfig, problems: list[Problem]) -> CentreParts:
     """Read every secret, contacting nothing. What fails is left out, and added to `problems`."""
     key = password = heartbeat = None
@@ -81,35 +74,22 @@ def read_parts(config: CentreConfig, problems: list[Problem]) -> CentreParts:
     with noting_problem(problems, "heartbeat"):
         heartbeat = WebhookChannel(config.heartbeat) if config.heartbeat else None
     actions = OperatorActions(config.mqtt, key, config.signing.trusted_keys)
-    return CentreParts(actions, _make_routes(config, problems), password, heartbeat)
-
-
-def _make_routes(config: CentreConfig, problems: list[Problem]) -> list[Route]:
-    """Make a route for each webhook and recipient. Stored queues are keyed by these names."""
-    routes = []
-    for hook in config.webhooks:
-        with noting_problem(problems, f"webhooks[{hook.id}]"):
-            name = f"webhook {hook.id}"
-            routes.append(Route(name, WebhookChannel(hook), hook.min_severity, hook.unconfirmed))
-    for email in config.emails:
-        with noting_problem(problems, f"emails[{email.id}]"):
-            for recipient in dict.fromkeys(email.to):
-                name, channel = f"e-mail {email.id} to {recipient}", MailChannel(email, recipient)
-                routes.append(Route(name, channel, email.min_severity, email.unconfirmed))
-    return routes
+    return CentreParts(actions, make_routes(config, problems), password, heartbeat)
 
 
 @contextmanager
 def running_centre(
-    config: CentreConfig, parts: CentreParts, supervisor: Supervisor
+    config: CentreConfig, parts: CentreParts, supervisor: Supervisor, links: LinkMaker | None = None
 ) -> Iterator[RunningCentre]:
     """Run the centre's threads. If one of them ends, `supervisor.keeps_running` raises."""
     location, actions = config.database.location(), parts.actions
     with ExitStack() as stack:
         renew_lock = stack.enter_context(lock_database(location, parts.database_password))
-        store = stack.enter_context(open_store(location, parts.database_password))
+        store = stack.enter_context(open_store(location, parts.database_password, config))
         standby = stack.enter_context(store.make_standby())
-        senders = [NoticeSender(route, store.notices, standby.notices) for route in parts.routes]
+        senders = [
+            NoticeSender(route, store.notices, standby.notices, links) for route in parts.routes
+        ]
         asks = (
             (actions.request_readings, actions.request_events) if actions.can_sign else (None, None)
         )
@@ -144,4 +124,4 @@ def _warn_of_missing_parts(parts: CentreParts) -> None:
             "alarms, change thresholds, or ask for pictures and missing readings"
         )
     if not parts.routes:
-        log.warning("No [[webhooks]] or [[emails]]: alarms appear only on the pages")
+        log.warning("No [[notices]], [[webhooks]] or [[emails]]: alarms appear only on the pages")

@@ -18,6 +18,7 @@ from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase
 from floodeye.centre.records import Silence, SilenceReason, SnapshotInfo
 from floodeye.config.alarms import Severity
+from floodeye.notify.incidents import Incident
 from floodeye.payloads import AlarmPayload, LevelPayload, StatusPayload, WavesPayload
 from floodeye.remote.messages import CommandResult, ConfigState
 
@@ -182,6 +183,7 @@ class StationState:
     ledgers: dict[str, GapTracker] = field(default_factory=dict)  # of readings, by series
     counts: dict[str, int] = field(default_factory=dict)
     last_fault: str | None = None
+    incidents: dict[str, Incident] = field(default_factory=dict)  # the open ones, by topic
 
     @property
     def series(self) -> str | None:

@@ -11,6 +11,7 @@ from sqlalchemy import select
 
 from floodeye.centre import alarms, tables
 from floodeye.centre.change import Change
+from floodeye.centre.config import CentreConfig
 from floodeye.centre.database import (
     CentreDatabase,
     CentreDatabaseError,
@@ -19,22 +20,26 @@ from floodeye.centre.database import (
     migrate,
 )
 from floodeye.centre.history import fetch_latest
+from floodeye.centre.incidents import acknowledge_incident
 from floodeye.centre.notices import StoredNotices
 from floodeye.centre.readings import GaugeSpan, stream_readings, thin_readings
 from floodeye.centre.records import StationView
 from floodeye.centre.state import StationState, load_states
 from floodeye.centre.views import StationViews
 from floodeye.errors import UsageError
+from floodeye.notify.incidents import Incident
 from floodeye.notify.notice import AlarmEntry
 from floodeye.readings import Reading
 
 
-def open_store(url_or_path: str | Path, password: str | None = None) -> "CentreStore":
+def open_store(
+    url_or_path: str | Path, password: str | None = None, config: CentreConfig | None = None
+) -> "CentreStore":
     """Open a SQLite file or a postgresql:// URL, creating or upgrading its tables."""
     database = make_database(url_or_path, password)
     try:
         migrate(database)
-        return CentreStore(database)
+        return CentreStore(database, config)
     except CentreDatabaseError:
         database.close()
         raise
@@ -47,11 +52,11 @@ class CentreStore:
     Methods that reach the database raise `CentreDatabaseError` while it fails.
     """
 
-    def __init__(self, database: CentreDatabase) -> None:
+    def __init__(self, database: CentreDatabase, config: CentreConfig | None = None) -> None:
         self.database = database
         self._lock = threading.RLock()
         self._states = load_states(database)
-        self._views = StationViews()
+        self._views = StationViews(config)
         self.notices = StoredNotices(database, self._views)
         self.review(datetime.now(UTC), listening=False)
 
@@ -82,11 +87,11 @@ class CentreStore:
     def changing(self, now: datetime) -> Iterator[Change]:
         """Yield a Change, and write it in one transaction. Pages see it only once committed."""
         with self._lock:
-            change = Change(self._states, now)
+            change = Change(self._states, now, self.notices.routes.values())
             yield change
             if change.states or change.entries:
                 with self.database.transaction() as connection:
-                    change.write(connection, self.notices.channels)
+                    change.write(connection)
                 self._states.update(change.states)
                 self._views.update(change.states.values(), now)
                 if change.entries:
@@ -155,6 +160,13 @@ class CentreStore:
         """Stop the centre's own repeats of a silent station's alarm, or raise UsageError."""
         with self._changing_station(station) as change:
             alarms.acknowledge_alarm(change, station, alarm, by, event_id)
+
+    def acknowledge_incident(
+        self, station: str, incident_id: str, round_: int, by: str
+    ) -> Incident:
+        """Acknowledge an incident as someone saw it, and return it. Raises UsageError."""
+        with self._changing_station(station) as change:
+            return acknowledge_incident(change, station, incident_id, round_, by)
 
     def retire(self, station: str, by: str) -> None:
         """Stop watching a station. Its record stays, and it returns if it is heard again."""

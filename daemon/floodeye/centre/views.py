@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from typing import get_args
+from typing import Any, get_args
 
 from floodeye.centre.alarms import CentreTimeouts
+from floodeye.centre.config import CentreConfig, DisplaySection
 from floodeye.centre.records import Condition, Contact, GaugeView, StationView
 from floodeye.centre.state import LatestLevel, StationState
+from floodeye.display import Site, make_site
 from floodeye.payloads import AlarmPayload
 
 _RANK = {condition: rank for rank, condition in enumerate(get_args(Condition))}
@@ -20,8 +22,12 @@ _Freshness = tuple[Contact, tuple[bool, ...]]
 class StationViews:
     """The cached view of every station. One thread at a time updates it; any may read."""
 
-    def __init__(self) -> None:
+    def __init__(self, config: CentreConfig | None = None) -> None:
         self.listening = False
+        display = config.display if config else DisplaySection()
+        keys = {"local_timezone": display.timezone, "units": display.units}
+        self._common_keys = {key: value for key, value in keys.items() if value}
+        self._keys = {one.id: one.site_keys() for one in config.stations} if config else {}
         self._views: dict[str, StationView] = {}
         self._made_from: dict[str, tuple[StationState, _Freshness]] = {}
         self._changes = 0
@@ -45,13 +51,22 @@ class StationViews:
             old_state, old_freshness = self._made_from.get(state.id, (None, None))
             if state is not old_state or freshness != old_freshness:
                 self._made_from[state.id] = (state, freshness)
-                self._views[state.id] = _make_view(state, *freshness)
+                self._views[state.id] = _make_view(
+                    state, self.find_site(state.id, state), *freshness
+                )
                 self._changes += 1
+
+    def find_site(self, station: str, state: StationState | None = None) -> Site:
+        """Return how a station is shown: by the centre's file, and else by its own status."""
+        own = state.status.site if state and state.status else None
+        keys: dict[str, Any] = own.model_dump() if own else {}
+        keys |= self._common_keys | self._keys.get(station, {})
+        return make_site(station, **keys)
 
 
 def _rank(view: StationView) -> tuple[int, bool, bool, str]:
     """Order by condition; within it the silent first, then those that are not acknowledged."""
-    is_acknowledged = all(one.acknowledged_by for one in (*view.raised, view.silence) if one)
+    is_acknowledged = all(one.acknowledged_by for one in view.incidents)
     return _RANK[view.condition], view.silence is None, is_acknowledged, view.id
 
 
@@ -82,7 +97,9 @@ def _is_recent(state: StationState, latest: LatestLevel, now: datetime) -> bool:
     return (now - taken).total_seconds() <= 2 * every_s + _SLACK_S
 
 
-def _make_view(state: StationState, contact: Contact, are_current: tuple[bool, ...]) -> StationView:
+def _make_view(
+    state: StationState, site: Site, contact: Contact, are_current: tuple[bool, ...]
+) -> StationView:
     gauges = [
         GaugeView(name, g.level if is_current else None, g.level, g.received, state.waves.get(name))
         for (name, g), is_current in zip(state.gauges.items(), are_current, strict=True)
@@ -91,12 +108,14 @@ def _make_view(state: StationState, contact: Contact, are_current: tuple[bool, .
     simulated = any(gauge.last.simulated for gauge in gauges)
     return StationView(
         id=state.id,
+        site=site,
         condition=_judge_condition(state, contact, raised, gauges),
         contact=contact,
         last_heard=state.life.heard,
         silence=state.silence,
         gauges=tuple(sorted(gauges, key=lambda gauge: gauge.id)),
         raised=tuple(sorted(raised, key=lambda event: (_RANK[event.severity], event.alarm))),
+        incidents=tuple(sorted(state.incidents.values(), key=lambda one: _RANK[one.severity])),
         unexplained=state.unexplained,
         status=state.status,
         config=state.config,

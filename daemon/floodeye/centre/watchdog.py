@@ -18,6 +18,7 @@ from floodeye.centre.change import Change
 from floodeye.centre.collector import Collector, StationFeed, review_alarms
 from floodeye.centre.config import CentreConfig
 from floodeye.centre.database import CentreDatabaseError
+from floodeye.centre.incidents import review_incidents
 from floodeye.centre.intake import CentreIntake
 from floodeye.centre.records import CENTRE
 from floodeye.centre.store import CentreStore
@@ -158,6 +159,7 @@ class CentreWatchdog:
 
 
 def _repeat_all_alarms(change: Change) -> None:
-    """Repeat every station's alarms, since their own repeats cannot reach the centre."""
+    """Repeat and escalate every station's alarms while the collector cannot."""
     for station in list(change.before):
+        review_incidents(change, station)
         alarms.repeat_alarms(change, station)

@@ -34,14 +34,16 @@ def centre(config: CentreFile, check: Check = False) -> None:
         return
 
     from floodeye.centre.service import running_centre
+    from floodeye.notify.links import LinkMaker
     from floodeye.web.app import serve_app
     from floodeye.web.centre.app import make_centre_app
 
     gc.freeze()  # or each full collection stalls the pages for 0.1 s to scan the libraries
+    links = LinkMaker(lambda: access.link_url, settings.web.link_lifetime_s)
     with (
-        running_centre(settings, parts, supervisor) as running,
+        running_centre(settings, parts, supervisor, links) as running,
         serve_app(
-            make_centre_app(running.store, parts.actions, access, running.faults), access
+            make_centre_app(running.store, parts.actions, access, running.faults, settings), access
         ) as url,
     ):
         print(f"Control centre: {url}\nLog in: {access.login_link}", flush=True)
@@ -51,8 +53,8 @@ def centre(config: CentreFile, check: Check = False) -> None:
 def _read_config(path: Path) -> "tuple[CentreConfig, CentreParts, Access]":
     """Read the file and every secret that it names, and report all problems at once."""
     from floodeye.centre.config import load_centre_config
-    from floodeye.centre.service import noting_problem, read_parts
-    from floodeye.config.errors import Problem, make_config_error
+    from floodeye.centre.service import read_parts
+    from floodeye.config.errors import Problem, make_config_error, noting_problem
     from floodeye.web.access import Access
 
     problems: list[Problem] = []

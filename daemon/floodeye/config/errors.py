@@ -5,8 +5,8 @@ No message repeats a line or free text from the file, since any may hold a passw
 
 import re
 import tomllib
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from types import NoneType, UnionType
@@ -18,7 +18,7 @@ from pydantic_core import ErrorDetails
 
 from floodeye.config.base import ID_PATTERN
 from floodeye.config.lengths import TypedLength, advise_on_unit_in_key, unit_at
-from floodeye.errors import ConfigError
+from floodeye.errors import ConfigError, UsageError
 from floodeye.text import nearest, one_line, quoted, suggestion
 from floodeye.units import length_unit
 
@@ -422,3 +422,12 @@ def _explain_length(place: ConfigNode, error: ErrorDetails) -> Problem | None:
     return Problem(
         place.key, f"needs at least {minimum} entries, has {count}{_describe_content(place)}"
     )
+
+
+@contextmanager
+def noting_problem(problems: list[Problem], key: str) -> Iterator[None]:
+    """Catch a UsageError, and add it to `problems` under a configuration key."""
+    try:
+        yield
+    except UsageError as error:
+        problems.append(Problem(key, str(error)))

@@ -1,32 +1,29 @@
 """The station file as a whole, and its sections `[station]`, `[schedule]` and `[storage]`."""
 
-import re
 from pathlib import Path
-from typing import Annotated
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationInfo, field_validator
 
 from floodeye.config.alarms import Alarm, AlarmRule, Cap, StationAlarms, WaveAlarm
-from floodeye.config.base import Id, LocalPath, Section
+from floodeye.config.base import LocalPath, Section
 from floodeye.config.cameras import Camera
 from floodeye.config.gauges import Basin, Combined, Gauge, Rig
+from floodeye.config.notices import MAX_TARGETS, AppriseTarget, Email, HeartbeatTarget, Webhook
 from floodeye.config.services import HomeAssistant, Mqtt, Remote, Web
-from floodeye.text import nearest, quoted
-
-_UTC_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]\d\d?)(?::?00)?", re.IGNORECASE)
+from floodeye.config.site import SiteKeys, ZoneName
+from floodeye.display import Site, make_site
 
 DEFAULT_FAST_EVERY_S = 60.0
 
 MB = 1_000_000
 
 
-class Station(Section):
-    """The station's name, its time zone and where it keeps its data."""
+class Station(SiteKeys):
+    """The station's name and place, its time zone and where it keeps its data."""
 
-    id: Id
-    """The station's name in readings and MQTT topics."""
-    timezone: str = "UTC"
+    timezone: ZoneName = "UTC"
     """The IANA zone of times that give no offset, as in file names and EXIF; output is always in
     UTC. For a camera clock that stays at UTC+1 all year, write `"Etc/GMT-1"`: the sign is reversed.
     """
@@ -38,28 +35,15 @@ class Station(Section):
         """The time zone that `timezone` names."""
         return ZoneInfo(self.timezone)
 
-    @field_validator("timezone")
-    @classmethod
-    def _check_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"{quoted(name)} is not a time zone; {_suggest_zone(name)}") from None
-        return name
+    @property
+    def site(self) -> Site:
+        """How the station is shown to people."""
+        return make_site(self.id, **self.site_keys())
 
-
-def _suggest_zone(name: str) -> str:
-    if offset := _UTC_OFFSET.fullmatch(name):
-        return (
-            f'for a clock with no summer time write "Etc/GMT{-int(offset[1]):+d}" '
-            '(the sign is reversed), else a place like "Europe/Zurich"'
-        )
-    zones = sorted(available_timezones())
-    by_city = {zone.rpartition("/")[2]: zone for zone in zones}
-    spellings = by_city | {zone: zone for zone in zones}
-    if close := nearest(name, spellings):
-        return f'did you mean "{spellings[close]}"?'
-    return 'use an IANA name like "Europe/Zurich", or "UTC"'
+    def site_keys(self) -> dict[str, Any]:
+        """Return the keys that are set, with `timezone` standing in for `local_timezone`."""
+        zone = {} if self.timezone == "UTC" else {"local_timezone": self.timezone}
+        return zone | super().site_keys()
 
 
 class Schedule(Section):
@@ -134,7 +118,15 @@ class Config(Section):
     schedule: Schedule | None = None
     """Only `floodeye run` needs it."""
     mqtt: Mqtt | None = None
-    """Only `floodeye run` needs it."""
+    """Optional: without it, the station reports to no centre."""
+    notices: tuple[AppriseTarget, ...] = Field(default=(), max_length=MAX_TARGETS)
+    """Optional: phones and chats that the station itself tells of alarms. See docs/notices.md."""
+    webhooks: tuple[Webhook, ...] = Field(default=(), max_length=32)
+    """Optional: programs that the station itself tells of alarms."""
+    emails: tuple[Email, ...] = Field(default=(), max_length=32)
+    """Optional: people whom the station itself tells of alarms by e-mail."""
+    heartbeat: HeartbeatTarget | None = None
+    """Optional: an outside service that the station calls for as long as it can warn."""
     storage: Storage = Storage()
     """Optional."""
     remote: Remote = Remote()

@@ -12,6 +12,7 @@ from floodeye.config.base import Id, LocalPath, Section
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 _HOST_NAME = re.compile(r"[a-z0-9-]{1,63}(\.[a-z0-9-]{1,63})*")
+_SITE_URL = re.compile(r"https?://([\w.-]+|\[[0-9a-f:.]+\])(:\d{1,5})?", re.ASCII | re.IGNORECASE)
 
 # The remote package has this pattern too, but importing it would load cryptography.
 _PUBLIC_KEY = re.compile("ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=")
@@ -116,6 +117,19 @@ class Web(Section):
     """A file that holds the password, of 8 characters or more."""
     password_credential: Id | None = None
     """The name of a systemd credential, in place of `password_file`."""
+    public_url: str | None = Field(None, max_length=200)
+    """The address at which a phone reaches these pages, like `https://floods.example.org`, for the
+    links in notices. If unset, the address that is listened on.
+    """
+    link_lifetime_s: float = Field(43_200, ge=1, le=604_800)
+    """How long a notice's link can acknowledge its incident."""
+
+    @field_validator("public_url")
+    @classmethod
+    def _check_public_url(cls, url: str) -> str:
+        if not _SITE_URL.fullmatch(url := url.strip().rstrip("/")):
+            raise ValueError("must look like https://HOST or http://HOST:PORT, with no path")
+        return url
 
     @field_validator("host")
     @classmethod

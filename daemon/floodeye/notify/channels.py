@@ -10,6 +10,7 @@ import json
 import re
 import smtplib
 import ssl
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from email.message import EmailMessage
 from email.policy import SMTP
@@ -22,11 +23,12 @@ import httpx
 
 from floodeye import __version__
 from floodeye.config.base import read_secret
+from floodeye.config.notices import Email, NoticeTarget, WebAddress, Webhook, check_url
 from floodeye.config.services import is_loopback
 from floodeye.errors import ConfigError
 from floodeye.notify.notice import Bulletin
+from floodeye.notify.routes import Channel
 from floodeye.notify.sender import DeliveryError, RejectedError
-from floodeye.notify.targets import Email, WebAddress, check_url
 
 TIMEOUT_S = 20.0  # for each step of an exchange
 _MAIL_POLICY = SMTP.clone(cte_type="7bit")  # which every relay carries
@@ -34,6 +36,15 @@ _QUOTA = re.compile(
     r"5\.4\.5|5\.2\.2|quota|limit|exceed|too many|throttl|mailbox.*full", re.IGNORECASE
 )
 _REJECTING_STATUSES = (400, 413, 422)
+
+
+def open_channels(target: NoticeTarget) -> Iterator[tuple[str, str | None, Channel]]:
+    """Yield for each queue of a target its name, its recipient if a person, and its channel."""
+    if isinstance(target, Webhook):
+        yield f"webhook {target.id}", None, WebhookChannel(target)
+    elif isinstance(target, Email):
+        for address in dict.fromkeys(target.to):
+            yield f"e-mail {target.id} to {address}", address, MailChannel(target, address)
 
 
 class MailChannel:

@@ -4,22 +4,24 @@ import heapq
 import logging
 import threading
 import time
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Protocol
 
-from floodeye.config.alarms import Severity, highest_severity
 from floodeye.errors import FloodeyeError
-from floodeye.notify.notice import AlarmEntry, Bulletin, Notice, write_bulletin
+from floodeye.notify.incidents import Incident
+from floodeye.notify.links import LinkMaker
+from floodeye.notify.notice import AlarmEntry, Notice, Situation, write_bulletin
+from floodeye.notify.routes import Route
 from floodeye.rates import backoff_s
 
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S, MAX_RETRY_S = 2.0, 120.0
 MAX_REJECTIONS = 5  # of one notice, which would otherwise block all behind it
-_POLL_S = 5.0
+PICTURE_WAIT_S = 3.0  # a picture follows its alarm, which must not wait for long
+_POLL_S, _PICTURE_POLL_S = 5.0, 0.1
 _MAX_REMEMBERED = 10_000
 
 
@@ -29,30 +31,6 @@ class DeliveryError(FloodeyeError):
 
 class RejectedError(DeliveryError):
     """The target works, but will not take this bulletin."""
-
-
-class Channel(Protocol):
-    """A way to reach one target."""
-
-    def deliver(self, bulletin: Bulletin) -> None:
-        """Return once the target has taken the bulletin, or raise DeliveryError."""
-
-
-@dataclass(frozen=True)
-class Route:
-    """A channel and what its target wants. `name` is the key of its queue, and is safe to show."""
-
-    name: str
-    channel: Channel
-    min_severity: Severity
-    unconfirmed: bool = True
-
-    def wants(self, entry: AlarmEntry) -> bool:
-        """Tell whether the entry is severe enough, and certain enough, for this target."""
-        if entry.event and not (entry.event.confirmed or self.unconfirmed):
-            return False
-        reach = entry.reach or entry.severity
-        return highest_severity(reach, self.min_severity) == reach
 
 
 @dataclass(frozen=True)
@@ -76,8 +54,8 @@ class Backoff:
 class NoticeQueue(Protocol):
     """Durable storage for each channel's notices. Methods raise FloodeyeError while it fails."""
 
-    def subscribe(self, channel: str, arrived: threading.Event) -> None:
-        """Queue new entries for the channel from now on, and set `arrived` after storing any."""
+    def subscribe(self, route: Route, arrived: threading.Event) -> None:
+        """Queue new entries for the route from now on, and set `arrived` after storing any."""
 
     def pending(self, channel: str) -> list[Notice]:
         """Return the channel's next notices, each station's in order."""
@@ -91,8 +69,11 @@ class NoticeQueue(Protocol):
     def save_backoff(self, channel: str, backoff: Backoff) -> None:
         """Store the channel's back-off."""
 
-    def is_simulated(self, station: str) -> bool:
-        """Tell whether a station says that it is simulated. This never fails."""
+    def describe(self, entry: AlarmEntry) -> Situation:
+        """Return what can be found out about an entry. This never fails."""
+
+    def find_incident(self, entry: AlarmEntry) -> Incident | None:
+        """Return an entry's incident, if that is still open. This never fails."""
 
 
 class NoticeSender:
@@ -103,9 +84,13 @@ class NoticeSender:
     """
 
     def __init__(
-        self, route: Route, queue: NoticeQueue, fallback: NoticeQueue | None = None
+        self,
+        route: Route,
+        queue: NoticeQueue,
+        fallback: NoticeQueue | None = None,
+        links: LinkMaker | None = None,
     ) -> None:
-        self.route = route
+        self.route, self._links = route, links
         self.backoff = queue.load_backoff(route.name)
         self.arrived = threading.Event()
         self._queue = queue
@@ -116,7 +101,7 @@ class NoticeSender:
         # offers again what the fallback has delivered.
         self._done: dict[tuple[str, str], None] = {}
         for one in self._queues:
-            one.subscribe(route.name, self.arrived)
+            one.subscribe(route, self.arrived)
 
     def run(self) -> None:
         """Deliver notices as they arrive, until `stop`."""
@@ -133,12 +118,13 @@ class NoticeSender:
     def send_pending(self) -> bool:
         """Deliver the waiting notices until one fails. Return True if more may be waiting."""
         pending = self._fetch_pending()
-        stale = _find_stale_repeats([notice.entry for _, notice in pending])
+        wanted = self.route.select([notice.entry for _, notice in pending])
+        due = {(entry.station, entry.id) for entry in wanted}
         has_removed = False
         for queue, notice in pending:
             entry = notice.entry
             key = entry.station, entry.id
-            is_due = key not in self._done and key not in stale and self.route.wants(entry)
+            is_due = key in due and key not in self._done
             if self._stopping.is_set() or (is_due and not self._send(entry)):
                 return True
             self._done[key] = None
@@ -158,9 +144,15 @@ class NoticeSender:
 
     def _send(self, entry: AlarmEntry) -> bool:
         """Try once. Return True if the entry was delivered or given up."""
-        simulated = self._queue.is_simulated(entry.station)
+        situation, now = self._queue.describe(entry), datetime.now(UTC)
+        if not self.route.pictures:
+            situation = replace(situation, picture=None)
+        elif situation.picture is None and _is_picture_due(entry, now):
+            self._stopping.wait(_PICTURE_POLL_S)
+            return False
         try:
-            self.route.channel.deliver(write_bulletin(entry, simulated, datetime.now(UTC)))
+            link = self._make_link(entry, now)
+            self.route.channel.deliver(write_bulletin(entry, situation, link, now))
         except DeliveryError as error:
             return self._record_failure(entry, error)
         if self.backoff.fault:
@@ -168,6 +160,14 @@ class NoticeSender:
         self._rejections = 0
         self._set_backoff(Backoff())
         return True
+
+    def _make_link(self, entry: AlarmEntry, now: datetime) -> str | None:
+        if not (self._links and self.route.recipient):
+            return None
+        incident = self._queue.find_incident(entry)
+        if incident is None or incident.acknowledged_by:
+            return None
+        return self._links.make_link(incident, self.route.recipient, now)
 
     def _record_failure(self, entry: AlarmEntry, error: DeliveryError) -> bool:
         """Back off, or give the entry up and return True."""
@@ -190,11 +190,8 @@ class NoticeSender:
                 self._queue.save_backoff(self.route.name, backoff)
 
 
-def _find_stale_repeats(entries: Sequence[AlarmEntry]) -> set[tuple[str, str]]:
-    """Find the reminders that newer news has overtaken, and that would bury it after an outage."""
-    newest = {(one.station, one.alarm): one.id for one in entries if not one.superseded}
-    return {
-        (one.station, one.id)
-        for one in entries
-        if one.update in ("repeat", "restated") and newest.get((one.station, one.alarm)) != one.id
-    }
+def _is_picture_due(entry: AlarmEntry, now: datetime) -> bool:
+    """Tell whether a station is about to send the picture behind a new alarm."""
+    is_new = entry.state == "raised" and entry.update in (None, "confirmed", "renewed")
+    has_reading = entry.event is not None and entry.event.reading_time is not None
+    return is_new and has_reading and 0 <= (now - entry.received).total_seconds() < PICTURE_WAIT_S

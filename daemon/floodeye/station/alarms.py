@@ -20,10 +20,11 @@ from floodeye.alarms.events import (
 )
 from floodeye.alarms.rules import examine_waves
 from floodeye.alarms.wording import describe_rule
-from floodeye.config.alarms import AlarmRule, WaveAlarm
+from floodeye.config.alarms import AlarmRule, AlarmWithLevel, WaveAlarm
 from floodeye.config.model import Config
 from floodeye.errors import UsageError
 from floodeye.mqtt.topics import Topics
+from floodeye.payloads import ThresholdStatus
 from floodeye.readings import Reading, Waves
 from floodeye.station.evidence import EvidenceImages
 from floodeye.store.alarms import AlarmLog
@@ -77,6 +78,11 @@ class AlarmManager:
             "raised": sorted(alarm for alarm, state in states.items() if state.raised),
             "unjudged": self.unjudged(states),
             "rules": {rule.id: describe_rule(rule) for rule in self._config.alarms},
+            "thresholds": {
+                rule.id: rule.model_dump(include=set(ThresholdStatus.model_fields))
+                for rule in self._config.alarms
+                if isinstance(rule, AlarmWithLevel)
+            },
             "events": self._log.event_range(),
         }
 

@@ -13,6 +13,7 @@ from floodeye.errors import UsageError
 from floodeye.level.reference import ReferenceGuard
 from floodeye.mqtt.homeassistant import build_discovery_messages
 from floodeye.mqtt.publisher import Publisher
+from floodeye.payloads import KEY_SUFFIX_CHARS
 from floodeye.station.health import ClockHealth, Pace, StationHealth
 from floodeye.station.recorder import Recorder
 from floodeye.station.schedule import Scheduler
@@ -218,6 +219,8 @@ class RunningStation:
             "fast": health.pace.cause,
             "gauges": summarise_gauges(self.recorder.latest()),
             **self.alarms.summary(),
+            "site": self.config.station.site_keys() or None,
+            "trusted_keys": [key[-KEY_SUFFIX_CHARS:] for key in self.config.remote.trusted_keys],
             "cameras": {id_: camera.payload() for id_, camera in health.cameras.items()},
             "queue_depth": self.outbox.depth(),
             "disk": dict(health.disk),

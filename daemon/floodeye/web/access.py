@@ -6,19 +6,27 @@ Logins and wrong guesses are forgotten at a restart.
 """
 
 import secrets
+import socket
 import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import SecretStr
 
 from floodeye.config.base import read_secret
 from floodeye.config.services import Web, is_loopback
 from floodeye.errors import ConfigError
+
+Role = Literal["viewer", "officer", "administrator"]
+ROLES: tuple[Role, ...] = (
+    "viewer",
+    "officer",
+    "administrator",
+)  # each may do all that those before may
 
 MIN_PASSWORD_LENGTH = 8
 MAX_IDLE_S = 12 * 3600.0  # a page that refreshes itself is never idle
@@ -49,6 +57,7 @@ class Access:
         port: int = 0,
         password: SecretStr | None = None,
         on_next_link: Callable[[str], None] = _print_link,
+        public_url: str | None = None,
     ) -> None:
         if password is None and not is_loopback(host):
             raise ConfigError(
@@ -57,7 +66,7 @@ class Access:
             )
         if password is not None and len(password.get_secret_value()) < MIN_PASSWORD_LENGTH:
             raise ConfigError(f"The pages' password needs {MIN_PASSWORD_LENGTH} characters or more")
-        self.host, self.port = host, port
+        self.host, self.port, self._public_url = host, port, public_url
         self.sessions, self.throttle = LoginSessions(), LoginThrottle()
         self._password, self._on_next_link = password, on_next_link
         self._key = secrets.token_urlsafe(24)
@@ -65,7 +74,8 @@ class Access:
     @classmethod
     def from_config(cls, web: Web) -> Self:
         """Return the access that a `[web]` section describes, reading its password."""
-        return cls(web.host, web.port, read_secret(web.password_file, web.password_credential))
+        password = read_secret(web.password_file, web.password_credential)
+        return cls(web.host, web.port, password, public_url=web.public_url)
 
     @property
     def has_password(self) -> bool:
@@ -77,6 +87,14 @@ class Access:
         """The pages' address as seen from this machine, with no slash at the end."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         return f"http://[{host}]:{self.port}" if ":" in host else f"http://{host}:{self.port}"
+
+    @property
+    def link_url(self) -> str | None:
+        """The pages' address for links in notices, or None while their port is not yet known."""
+        if self._public_url or not self.port:
+            return self._public_url
+        is_everywhere = self.host in ("0.0.0.0", "::")
+        return f"http://{socket.gethostname()}:{self.port}" if is_everywhere else self.url
 
     @property
     def login_link(self) -> str:
@@ -111,6 +129,11 @@ class Visitor:
 
     name: str
     csrf: str | None = None  # None for a client that sends the password with each request
+    role: Role = "administrator"
+
+    def may(self, role: Role) -> bool:
+        """Tell whether the visitor has this role or a higher one."""
+        return ROLES.index(self.role) >= ROLES.index(role)
 
 
 class LoginSessions:

@@ -44,15 +44,18 @@ def make_app(
     static: Path | None = None,
     max_body_bytes: int = 1_000_000,
     read_only: bool = False,
+    open_prefixes: tuple[str, ...] = (),
 ) -> FastAPI:
     """Return an application with login pages and guards, ready for its own routes.
 
     `static` is served at /assets. `app.state.templates` is the Jinja environment. A `read_only`
-    application has nothing to change, so its pages offer no login.
+    application has nothing to change, so its pages offer no login. Paths that start with one of
+    `open_prefixes` need no login, even for a change.
     """
     # No OpenAPI, and so no Swagger page, which would load from a CDN.
     app = FastAPI(title=title, openapi_url=None, dependencies=[Depends(guard_changes)])
     app.state.access, app.state.templates = access, make_environment(templates)
+    app.state.open_prefixes = open_prefixes
     app.state.templates.globals |= {"site": title, "read_only": read_only}
     app.add_middleware(GZipMiddleware, compresslevel=3)
     app.add_middleware(GuardMiddleware, access=access, max_body_bytes=max_body_bytes)

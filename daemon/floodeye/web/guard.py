@@ -5,6 +5,7 @@ body, is checked later, by a dependency of every route.
 """
 
 import base64
+from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 from typing import Annotated
 from urllib.parse import quote, urlsplit
@@ -19,7 +20,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from floodeye.config.services import is_loopback
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.text import one_line
-from floodeye.web.access import GUESS_WINDOW_S, Access, Visitor, same_secret
+from floodeye.web.access import GUESS_WINDOW_S, Access, Role, Visitor, same_secret
 from floodeye.web.rendering import render
 
 MAX_NAME_LENGTH = 64
@@ -71,9 +72,39 @@ LoggedIn = Annotated[str, Depends(require_login)]
 """A route's parameter that receives the visitor's name."""
 
 
+def _require_role(role: Role) -> Callable[[Request], Awaitable[str]]:
+    async def require(request: Request) -> str:
+        name = await require_login(request)
+        if not _require_visitor(request).may(role):
+            raise HTTPException(403, f"Only an {role} may do that.")
+        return name
+
+    return require
+
+
+Officer = Annotated[str, Depends(_require_role("officer"))]
+"""As `LoggedIn`, for officers and administrators alone."""
+Administrator = Annotated[str, Depends(_require_role("administrator"))]
+"""As `LoggedIn`, for administrators alone."""
+
+
+def note_action(request: Request, sentence: str, by: str | None = None) -> None:
+    """Say what a change is about to do, for the audit log. `by` names someone with no login."""
+    request.state.action, request.state.actor = sentence, by
+
+
+def _is_open(request: Request) -> bool:
+    """Tell whether a path is one that anyone may use, or that checks a secret of its own."""
+    return bool(request.scope["path"].startswith(request.app.state.open_prefixes))
+
+
 async def guard_changes(request: Request) -> None:
     """Require a login for any change. Every route depends on this, so none can forget it."""
-    if request.method not in _SAFE_METHODS and request.scope["path"] != "/login":
+    if (
+        request.method not in _SAFE_METHODS
+        and request.scope["path"] != "/login"
+        and not _is_open(request)
+    ):
         await require_login(request)
 
 
@@ -108,15 +139,16 @@ def _admit(request: Request, access: Access) -> None:
     """Set `request.state.visitor`, or raise HTTPException."""
     # Any site can point its own name at loopback. Behind a password, that gains it nothing.
     host, _ = _split_host(f"//{request.headers.get('host')}")
-    if not access.has_password and not is_loopback(host):
+    is_change, path = request.method not in _SAFE_METHODS, request.scope["path"]
+    is_open = _is_open(request) or (path.startswith("/static/") and not is_change)
+    if not (access.has_password or is_loopback(host) or is_open):
         raise HTTPException(
             421, f"Open these pages at {access.url}. Any other name needs a password to be set."
         )
-    is_change, path = request.method not in _SAFE_METHODS, request.scope["path"]
     if is_change and _is_cross_site(request):
         raise HTTPException(403, "That request came from another site, so nothing was changed.")
     visitor = access.sessions.find(request.cookies.get(access.cookie_name, ""))
-    is_public = path in _PUBLIC_PATHS or (path.startswith("/static/") and not is_change)
+    is_public = is_open or path in _PUBLIC_PATHS
     request.state.visitor = visitor if is_public else visitor or _authorise(request, access)
     if not is_public and (is_change or access.has_password):
         _require_visitor(request)

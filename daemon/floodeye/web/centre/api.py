@@ -5,20 +5,18 @@ any other result is an error with a sentence for the operator.
 """
 
 import re
-from collections.abc import Iterator
 from datetime import UTC, datetime
-from itertools import chain, islice
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Response
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict, PlainValidator, TypeAdapter
 
 from floodeye.centre.records import GaugeView, StationView
 from floodeye.errors import UsageError
-from floodeye.formats.export import format_csv, parse_period
-from floodeye.payloads import Count, Metres, Token, encode_reading
-from floodeye.readings import Reading, utc_text
+from floodeye.notify.incidents import Incident
+from floodeye.payloads import Count, Metres, Token
+from floodeye.readings import utc_text
 from floodeye.remote.draft import OutOfRangeError
 from floodeye.units import parse_length, parse_rate
 from floodeye.web.centre.context import (
@@ -28,11 +26,9 @@ from floodeye.web.centre.context import (
     count_conditions,
     read_rules,
 )
-from floodeye.web.guard import LoggedIn
+from floodeye.web.guard import Administrator, Officer, note_action
 
-MAX_READINGS, MAX_ENTRIES = 10_000, 1000
-_EARLIEST, _LATEST = datetime(1000, 1, 1, tzinfo=UTC), datetime(9001, 1, 1, tzinfo=UTC)
-_CSV_CHUNK_LINES = 500
+MAX_ENTRIES = 1000
 _JPEG_SIGNATURE = b"\xff\xd8\xff"
 _PICTURE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; sandbox"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
@@ -76,17 +72,28 @@ def _dump_summary(view: StationView) -> Json:
     silence = view.silence
     return {
         "id": view.id,
+        "name": view.site.name,
+        "river": view.site.river,
+        "latitude": view.site.position and view.site.position[0],
+        "longitude": view.site.position and view.site.position[1],
         "condition": view.condition,
         "contact": view.contact,
         "last_heard": view.last_heard and utc_text(view.last_heard),
         "silence": silence and vars(silence) | {"raised": utc_text(silence.raised)},
         "gauges": [_dump_gauge(gauge) for gauge in view.gauges],
         "alarms": [event.model_dump(mode="json") for event in view.raised],
+        "incidents": [_dump_incident(one) for one in view.incidents],
         "unexplained_alarms": view.unexplained,
         "duplicate_id": view.has_twin,
         "simulated": view.simulated,
         "retired_by": view.retired_by,
     }
+
+
+def _dump_incident(incident: Incident) -> Json:
+    names = "id", "topic", "severity", "round", "acknowledged_by"
+    fields = {name: getattr(incident, name) for name in names}
+    return fields | {"opened": utc_text(incident.opened), "alarms": sorted(incident.alarms)}
 
 
 def _dump_gauge(gauge: GaugeView) -> Json:
@@ -115,54 +122,6 @@ def list_history(
     if station is not None and centre.store.station(station) is None:
         raise HTTPException(404, f"There is no station {station[:64]!r}.")
     return JSONResponse({"entries": [e.payload() for e in centre.store.history(station, limit)]})
-
-
-def _open_readings(
-    centre: Centre,
-    view: Station,
-    gauge: str,
-    start: Annotated[str | None, Query(alias="from", max_length=64)] = None,
-    end: Annotated[str | None, Query(alias="to", max_length=64)] = None,
-) -> Iterator[Reading]:
-    """Start the query. The first reading is fetched now, while a failure can still set a status."""
-    try:
-        since, until = parse_period(start or None, end or None, UTC)
-    except UsageError as error:
-        raise UsageError(str(error).replace("--", "")) from None
-    stored = centre.store.readings(view.id, gauge, since or _EARLIEST, until or _LATEST)
-    first = list(islice(stored, 1))
-    if not first and all(one.id != gauge for one in view.gauges):
-        raise HTTPException(404, f"{view.id} has no gauge {gauge[:64]!r}.")
-    return chain(first, stored)
-
-
-Readings = Annotated[Iterator[Reading], Depends(_open_readings)]
-
-
-@router.get("/stations/{station}/gauges/{gauge}/readings")
-def list_readings(
-    stored: Readings, limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000
-) -> Response:
-    """List a page of readings. It ends on a whole second, so `next_from` skips and repeats none."""
-    page, next_from = list(islice(stored, limit)), None
-    for reading in islice(stored, MAX_READINGS):
-        if reading.time > page[-1].time:
-            next_from = utc_text(reading.time)
-            break
-        page.append(reading)
-    else:
-        if next(stored, None):
-            raise UsageError("Too many readings share one second for a page; download the CSV")
-    return JSONResponse({"readings": [encode_reading(one) for one in page], "next_from": next_from})
-
-
-@router.get("/stations/{station}/gauges/{gauge}/readings.csv")
-def download_readings(view: Station, gauge: str, stored: Readings) -> Response:
-    """Stream any number of readings as CSV."""
-    lines = format_csv(stored)
-    chunks = iter(lambda: "".join(islice(lines, _CSV_CHUNK_LINES)), "")
-    headers = {"Content-Disposition": f'attachment; filename="{view.id}-{gauge}.csv"'}
-    return StreamingResponse(chunks, media_type="text/csv", headers=headers)
 
 
 @router.get("/stations/{station}/cameras/{camera}/snapshot.jpg")
@@ -210,6 +169,12 @@ class SeenId(_ActionBody):
     id: Token
 
 
+class SeenRound(_ActionBody):
+    """The round of an incident that the operator saw, so that a worse one is not acknowledged."""
+
+    round: Count
+
+
 class NewThreshold(_ActionBody):
     """A threshold in m, m/h or the unit typed with it, and the revision that the operator saw."""
 
@@ -225,11 +190,23 @@ class ActionResult(_ActionBody):
     message: str
 
 
+@router.post("/stations/{station}/incidents/{incident}/acknowledge")
+def acknowledge_incident(
+    request: Request, centre: Centre, view: Station, incident: str, seen: SeenRound, by: Officer
+) -> ActionResult:
+    """Acknowledge an incident, which stops its reminders and its escalation."""
+    found = next((one for one in view.incidents if one.id == incident), None)
+    note_action(request, f"Acknowledged the {found.severity if found else 'alarm'} at {view.id}")
+    first = centre.acknowledge(view.id, incident, seen.round, by).acknowledged_by
+    return ActionResult(message="Acknowledged." if first == by else f"{first} has acknowledged it.")
+
+
 @router.post("/stations/{station}/alarms/{alarm}/acknowledge")
 def acknowledge_alarm(
-    centre: Centre, view: Station, alarm: str, seen: SeenId, by: LoggedIn
+    request: Request, centre: Centre, view: Station, alarm: str, seen: SeenId, by: Officer
 ) -> ActionResult:
     """Acknowledge an alarm at its station, or at the centre, which repeats it during a silence."""
+    note_action(request, f"Acknowledged the alarm {alarm} at {view.id}")
     if all(event.alarm != alarm for event in view.raised):
         raise UsageError(f"{view.id} has no raised alarm {alarm[:128]!r}")
     if view.contact == "silent":
@@ -241,27 +218,39 @@ def acknowledge_alarm(
 
 
 @router.post("/stations/{station}/silence/acknowledge")
-def acknowledge_silence(centre: Centre, view: Station, seen: SeenId, by: LoggedIn) -> ActionResult:
+def acknowledge_silence(
+    request: Request, centre: Centre, view: Station, seen: SeenId, by: Officer
+) -> ActionResult:
     """Acknowledge that a station is silent."""
+    note_action(request, f"Acknowledged that {view.id} is silent")
     centre.store.acknowledge_silence(view.id, by, seen.id)
     return ActionResult(message="The silence is acknowledged. It stays an alarm.")
 
 
 @router.post("/stations/{station}/cameras/{camera}/snapshot")
-def request_snapshot(centre: Centre, view: Station, camera: str, by: LoggedIn) -> ActionResult:
+def request_snapshot(
+    request: Request, centre: Centre, view: Station, camera: str, by: Officer
+) -> ActionResult:
     """Ask a station for a picture."""
+    note_action(request, f"Asked {view.id} for a picture from {camera}")
     return ActionResult(message=centre.actions.request_snapshot(view.id, camera, by))
 
 
 @router.post("/stations/{station}/alarms/{alarm}/threshold")
 def change_threshold(
-    centre: Centre, view: Station, alarm: str, new: NewThreshold, by: LoggedIn
+    request: Request,
+    centre: Centre,
+    view: Station,
+    alarm: str,
+    new: NewThreshold,
+    by: Administrator,
 ) -> ActionResult:
     """Send a station a new threshold, and remember it until the station has answered."""
     value, conversion = new.value, ""
     if isinstance(value, str):
         value, unit = _convert_threshold(view, alarm, value)
         conversion = f" The threshold sent is {value:.10g} {unit}."
+    note_action(request, f"Set the threshold of {alarm} at {view.id} to {value:.10g}")
     try:
         message = centre.actions.change_threshold(
             view.id, alarm, value, by, new.revision, new.allow_out_of_range
@@ -276,8 +265,9 @@ def change_threshold(
 
 
 @router.post("/stations/{station}/retire")
-def retire(centre: Centre, view: Station, by: LoggedIn) -> ActionResult:
+def retire(request: Request, centre: Centre, view: Station, by: Administrator) -> ActionResult:
     """Stop watching a station that is not online."""
+    note_action(request, f"Retired {view.id}")
     if view.contact == "online":
         raise UsageError(f"{view.id} is in contact, and would be back at once. Stop it first")
     centre.store.retire(view.id, by)

@@ -7,33 +7,22 @@ from fastapi import FastAPI, Response
 from fastapi.responses import JSONResponse
 
 from floodeye.centre.actions import OperatorActions
+from floodeye.centre.config import CentreConfig
 from floodeye.centre.store import CentreStore
-from floodeye.readings import utc_text
+from floodeye.notify.links import LINK_PATH
 from floodeye.web.access import Access
+from floodeye.web.acknowledge import make_link_router
 from floodeye.web.app import make_app
-from floodeye.web.centre import api, pages, wording
-from floodeye.web.centre.context import Centre, CentreContext
-from floodeye.web.hydrograph import level_text
+from floodeye.web.centre import api, wording
+from floodeye.web.centre.context import API, PUBLIC_PATH, Centre, CentreContext
+from floodeye.web.centre.enrol import add_enrol
+from floodeye.web.centre.overview import add_overview
+from floodeye.web.centre.public import add_public
+from floodeye.web.centre.record import add_record
+from floodeye.web.centre.station import add_station_pages
 
-API = "/api/v1"
 _HERE = Path(__file__).parent
 _MAX_BODY_BYTES = 16_000
-_GLOBALS = {
-    "API": API,
-    "SPANS": pages.SPANS,
-    "CONDITIONS": wording.CONDITIONS,
-    "SILENCES": wording.SILENCES,
-}
-_FILTERS = {
-    "age": wording.format_age,
-    "stale_age": wording.format_stale_age,
-    "alarm_name": wording.format_alarm,
-    "update_name": wording.format_update,
-    "as_words": wording.format_code,
-    "why_unknown": wording.explain_unknown,
-    "level_text": level_text,
-    "utc_text": utc_text,
-}
 
 
 def make_centre_app(
@@ -41,19 +30,25 @@ def make_centre_app(
     actions: OperatorActions,
     access: Access,
     faults: Callable[[], Sequence[str]],
+    config: CentreConfig,
 ) -> FastAPI:
     """Build the application.
 
     `faults` is `RunningCentre.faults`. It is called several times a second, so it must not block.
     """
     folders = _HERE / "templates", _HERE / "static"
-    app = make_app("Control centre", access, *folders, _MAX_BODY_BYTES)
+    open_prefixes = (LINK_PATH, PUBLIC_PATH) if config.public else (LINK_PATH,)
+    app = make_app("Control centre", access, *folders, _MAX_BODY_BYTES, open_prefixes=open_prefixes)
     templates = app.state.templates
-    templates.globals |= _GLOBALS | {"can_sign": actions.can_sign}
-    templates.filters |= _FILTERS
-    app.state.centre = CentreContext(store, actions, faults)
-    app.state.overview = pages.OverviewCache(templates)
-    app.include_router(pages.router)
+    templates.globals |= wording.GLOBALS | {"API": API, "can_sign": actions.can_sign}
+    templates.filters |= wording.FILTERS
+    app.state.centre = CentreContext(store, actions, faults, config)
+    add_overview(app)
+    add_station_pages(app)
+    add_record(app)
+    add_enrol(app)
+    add_public(app)
+    app.include_router(make_link_router(app.state.centre))
     app.include_router(api.router, prefix=API)
     app.add_api_route("/healthz", _report_health, methods=["GET", "HEAD"])
     return app

@@ -1,9 +1,12 @@
 """What the pages and the API share: the routes' dependencies, and a station's alarm rules."""
 
+import logging
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
@@ -11,13 +14,21 @@ from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 
 from floodeye.alarms.wording import KIND_WORDS
 from floodeye.centre.actions import OperatorActions
+from floodeye.centre.config import CentreConfig
 from floodeye.centre.records import NOT_COLLECTING, StationView
 from floodeye.centre.store import CentreStore
 from floodeye.config.alarms import ALARM_MODELS, THRESHOLD_KEYS, Severity
 from floodeye.config.base import Id
-from floodeye.payloads import Metres, Word
+from floodeye.errors import FloodeyeError
+from floodeye.notify.incidents import Incident, describe_incident
+from floodeye.payloads import AlarmPayload, Metres, Word
+from floodeye.web.acknowledge import LinkedIncident
 from floodeye.web.centre.wording import CONDITIONS
 
+log = logging.getLogger(__name__)
+
+API = "/api/v1"
+PUBLIC_PATH = "/public"
 MAX_RULES = 200
 
 
@@ -51,6 +62,7 @@ class CentreContext:
     store: CentreStore
     actions: OperatorActions
     faults: Callable[[], Sequence[str]]
+    config: CentreConfig
     sent: dict[str, PendingThreshold] = field(default_factory=dict)  # by station
 
     def health(self) -> CentreHealth:
@@ -65,6 +77,44 @@ class CentreContext:
         change = self.sent.get(view.id)
         answered = view.config.revision if view.config else 0
         return change if change and change.revision > answered else None
+
+    def list_recipients(self) -> list[str]:
+        """Return everyone to whom links are sent."""
+        return [one.recipient for one in self.store.notices.routes.values() if one.recipient]
+
+    def find_incident(self, incident_id: str) -> LinkedIncident | None:
+        """Return the open incident of this id, as a link's page shows it."""
+        found = (
+            (v, one) for v in self.store.overview() for one in v.incidents if one.id == incident_id
+        )
+        view, incident = next(found, (None, None))
+        if view is None or incident is None:
+            return None
+        event = next((one for one in view.raised if one.alarm == incident.lead), None)
+        entry = describe_incident(view.id, incident, event, datetime.now(UTC))
+        return LinkedIncident.describe(entry, incident, self.store.notices.describe(entry))
+
+    def acknowledge(self, station: str, incident_id: str, round_: int, by: str) -> Incident:
+        """Acknowledge an incident here, which needs no key and no link to the station.
+
+        The station is then told if it can be, so that it stops repeating the alarms.
+        """
+        seen = self.store.station(station)
+        incident = self.store.acknowledge_incident(station, incident_id, round_, by)
+        if seen and seen.contact == "online" and self.actions.can_sign:
+            events = [
+                e for e in seen.raised if e.alarm in incident.alarms and not e.acknowledged_by
+            ]
+            arguments = events, incident.acknowledged_by or by
+            threading.Thread(target=self._tell_station, args=arguments, daemon=True).start()
+        return incident
+
+    def _tell_station(self, events: Sequence[AlarmPayload], by: str) -> None:
+        for event in events:
+            try:
+                self.actions.acknowledge(event.station, event.alarm, by, event.id)
+            except FloodeyeError as error:
+                log.warning("%s still repeats %s: %s", event.station, event.alarm, error)
 
 
 async def _get_context(request: Request) -> CentreContext:

@@ -4,6 +4,8 @@ from datetime import datetime
 
 from floodeye.centre.records import Condition, GaugeView, SilenceReason, StationView
 from floodeye.notify.notice import AlarmEntry
+from floodeye.readings import utc_text
+from floodeye.web.hydrograph import level_text
 from floodeye.web.rendering import ago
 
 CONDITIONS: dict[Condition, tuple[str, str]] = {
@@ -66,3 +68,16 @@ def explain_unknown(view: StationView, gauge: GaugeView) -> str | None:
     if gauge.current.level_m is None:
         return ", ".join(["blind", *map(format_code, gauge.current.reasons[:3])])
     return None
+
+
+GLOBALS = {"CONDITIONS": CONDITIONS, "SILENCES": SILENCES}
+FILTERS = {
+    "age": format_age,
+    "stale_age": format_stale_age,
+    "alarm_name": format_alarm,
+    "update_name": format_update,
+    "as_words": format_code,
+    "why_unknown": explain_unknown,
+    "level_text": level_text,
+    "utc_text": utc_text,
+}

@@ -1,18 +1,19 @@
-"""The configuration of `[[webhooks]]`, `[[emails]]` and `[heartbeat]`.
+"""The configuration of `[[notices]]`, `[[webhooks]]`, `[[emails]]` and `[heartbeat]`.
 
 No error message here quotes an address, which may be a secret.
 """
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Protocol, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
-from floodeye.config.alarms import Severity
+from floodeye.config.alarms import Seconds, Severity
 from floodeye.config.base import Id, LocalPath, Section
 from floodeye.config.services import is_loopback
 
+MAX_TARGETS = 200
 _ADDRESS = re.compile(r"[\w.!#$%&'*+/=?^`{|}~-]+@[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?", re.ASCII)
 _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*", re.ASCII)
 _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
@@ -66,8 +67,32 @@ class NoticeTarget(Section):
     """The least severity that is sent."""
     unconfirmed: bool = True
     """With `false`, an unconfirmed alarm is sent only once it is confirmed."""
-    ca_file: LocalPath | None = None
-    """A PEM file of the authority that signed the server's certificate, if not the system's."""
+    stations: tuple[Id, ...] = Field(default=(), max_length=10_000)
+    """The ids of the stations whose alarms are sent; if empty, all."""
+    after_s: Seconds = 0.0
+    """The target is told only once an incident has gone unacknowledged for this long."""
+    every_event: bool = True
+    """Whether every event of every alarm is sent, or only what changes an incident."""
+
+
+class AppriseTarget(NoticeTarget):
+    """A phone or a chat, reached through Apprise. Give `url`, `url_file` or `url_credential`."""
+
+    every_event: bool = False
+    """Whether every event of every alarm is sent, or only what changes an incident."""
+    url: SecretStr | None = None
+    """The service's Apprise address, like `ntfys://ntfy.sh/TOPIC`."""
+    url_file: LocalPath | None = None
+    """A file that holds the address, in place of `url`."""
+    url_credential: Id | None = None
+    """A systemd credential that holds the address, in place of `url`."""
+    pictures: bool = True
+    """Whether the picture is attached, where the service takes one."""
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        _check_one_address(self)
+        return self
 
 
 class WebAddress(Section):
@@ -88,11 +113,15 @@ class WebAddress(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        check_exclusive(self, "url", "url_file", "url_credential")
+        _check_one_address(self)
         check_exclusive(self, "token_file", "token_credential")
-        if not (self.url or self.url_file or self.url_credential):
-            raise ValueError("needs url, or url_file if the address is a secret")
         return self
+
+
+def _check_one_address(target: AppriseTarget | WebAddress) -> None:
+    check_exclusive(target, "url", "url_file", "url_credential")
+    if not (target.url or target.url_file or target.url_credential):
+        raise ValueError("needs url, or url_file if the address is a secret")
 
 
 class Webhook(NoticeTarget, WebAddress):
@@ -115,6 +144,8 @@ class Email(NoticeTarget):
     """The server's port: by default 587 for `starttls`, 465 for `tls` and 25 for `none`."""
     security: Literal["starttls", "tls", "none"] = "starttls"
     """How the connection is encrypted, with no falling back to plain text."""
+    ca_file: LocalPath | None = None
+    """A PEM file of the authority that signed the server's certificate, if not the system's."""
     username: str | None = Field(None, min_length=1, max_length=1024)
     """The login's name, in ASCII, which needs TLS except on loopback."""
     password_file: LocalPath | None = None
@@ -125,6 +156,8 @@ class Email(NoticeTarget):
     """The bare address that the mail comes from."""
     to: MailAddresses = Field(min_length=1, max_length=50, description="a list of addresses")
     """Up to 50 bare addresses, each of which gets a mail of its own."""
+    pictures: bool = True
+    """Whether the picture is attached."""
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -139,3 +172,14 @@ class Email(NoticeTarget):
     def smtp_port(self) -> int:
         """The port that is given, or else the usual one for `security`."""
         return self.port or _SMTP_PORTS[self.security]
+
+
+class NoticeTargets(Protocol):
+    """The lists of targets, which a station's file and the centre's both have."""
+
+    @property
+    def notices(self) -> tuple[AppriseTarget, ...]: ...
+    @property
+    def webhooks(self) -> tuple[Webhook, ...]: ...
+    @property
+    def emails(self) -> tuple[Email, ...]: ...

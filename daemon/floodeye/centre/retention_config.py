@@ -1,0 +1,7 @@
+"""The section `[retention]`."""
+
+from floodeye.config.base import Section
+
+
+class RetentionSection(Section):
+    """Limits on what the centre keeps."""
