@@ -18,6 +18,7 @@ from floodeye.payloads import AlarmPayload
 
 HIGH_WATER, LOW_WATER = "high_water", "low_water"  # the topic of a fault is its alarm's id
 ID_CHARS = 8
+REMINDERS = "repeat", "restated"  # the updates that say nothing new
 _LOW_KINDS = "below", "fall"
 
 
@@ -26,6 +27,19 @@ class Member(NamedTuple):
 
     severity: Severity
     confirmed: bool = True
+    episode: str | None = None
+    is_acknowledged: bool = False  # at its station, which undoes that when there is news
+
+    @classmethod
+    def from_event(cls, event: AlarmPayload) -> "Member":
+        """Describe an alarm by its newest event."""
+        return cls(event.severity, event.confirmed, event.episode, bool(event.acknowledged_by))
+
+    def has_news_since(self, was: "Member") -> bool:
+        """Tell whether the alarm was raised afresh, even if the event that did so is missing."""
+        is_reopened = was.is_acknowledged and not self.is_acknowledged
+        is_worse = _rank([self]) > _rank([was]) or (self.confirmed and not was.confirmed)
+        return is_worse or is_reopened or self.episode != was.episode
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +83,7 @@ class OpenAlarm(NamedTuple):
     @classmethod
     def from_event(cls, event: AlarmPayload) -> "OpenAlarm":
         """Describe an alarm by its newest event."""
-        member = Member(event.severity, event.confirmed)
-        return cls(event.alarm, event.kind, member, event.acknowledged_by)
+        return cls(event.alarm, event.kind, Member.from_event(event), event.acknowledged_by)
 
 
 def find_incident(incidents: Incidents, incident_id: str) -> Incident | None:
@@ -83,46 +96,50 @@ def apply_entry(incidents: Incidents, entry: AlarmEntry) -> tuple[Incidents, Ala
 
     An entry that is not about a present alarm, such as a test, is returned as it is.
     """
-    if entry.incident or entry.superseded or entry.is_about_centre or entry.is_exercise:
+    if entry.incident or entry.is_about_centre or entry.is_exercise:
         return incidents, entry
     old = next((one for one in incidents.values() if entry.alarm in one.alarms), None)
+    if entry.superseded:
+        # After an outage, a later reminder overtakes the news that the water came back.
+        if old and entry.update == "renewed" and entry.severity == old.severity:
+            return {**incidents, old.topic: _ask_again(old, entry.received)}, entry
+        return incidents, entry
     if entry.state == "cleared":
         return _apply_clear(incidents, old, entry) if old else (incidents, entry)
     topic = (
         old.topic if old else _choose_topic(entry.alarm, entry.event.kind if entry.event else "")
     )
     before = incidents.get(topic) or _open(topic, entry.severity, entry.received)
-    member = Member(entry.severity, entry.event.confirmed if entry.event else True)
-    after = replace(
-        before,
-        alarms=before.alarms | {entry.alarm: member},
-        reach=highest_severity(before.reach, entry.severity),
-    )
+    after, news = _apply_raise(before, entry)
+    return {**incidents, topic: after}, replace(entry, incident=news)
+
+
+def _apply_raise(before: Incident, entry: AlarmEntry) -> tuple[Incident, IncidentNews]:
+    """Add or update an alarm. Only the most severe ones make news."""
+    member = Member.from_event(entry.event) if entry.event else Member(entry.severity)
+    was = before.alarms.get(entry.alarm)
     others = [one for alarm, one in before.alarms.items() if alarm != entry.alarm]
     is_worst = _rank([member]) >= _rank(others)
     is_worst_confirmed = member.confirmed and _rank([member]) >= _rank(_confirmed(others))
-    was = before.alarms.get(entry.alarm)
-    if (
-        was is None
-        or _rank([member]) > _rank([was])
-        or entry.update in (None, "confirmed", "renewed")
-    ):
-        is_worse = _rank([member]) > _rank(_confirmed(before.alarms.values()))
-        if before.alarms and is_worst and (is_worse or was):
-            after = _ask_again(after, entry.received)
-    elif entry.update == "acknowledged":
-        is_worst = is_worst_confirmed = is_worst and not before.acknowledged_by
-        if is_worst:
-            by = entry.by or (entry.event and entry.event.acknowledged_by) or "unnamed"
-            after = replace(after, acknowledged_by=by)
-    else:  # a reminder, of which one alarm's are enough
-        is_due = entry.update != "changed" and not before.acknowledged_by
-        is_worst, is_worst_confirmed = (
-            is_due and entry.alarm == after.lead,
-            is_due and is_worst_confirmed,
-        )
-    news = _make_news(after, is_worst, is_worst_confirmed)
-    return {**incidents, topic: after}, replace(entry, incident=news)
+    after = replace(
+        before,
+        alarms=before.alarms | {entry.alarm: member},
+        reach=highest_severity(before.reach, member.severity),
+    )
+    is_new = was is None or member.has_news_since(was) or entry.update == "renewed"
+    is_worse = _rank([member]) > _rank(_confirmed(before.alarms.values()))
+    if is_new and is_worst and before.alarms and (was or is_worse):
+        after = _ask_again(after, entry.received)
+    by = entry.by or (entry.event.acknowledged_by if entry.event else None)
+    is_answer = bool(by) and is_worst and not after.acknowledged_by
+    if is_answer:
+        after = replace(after, acknowledged_by=by)
+    if is_new or is_answer:
+        return after, _make_news(after, is_worst, is_worst_confirmed)
+    is_reminder = entry.update in REMINDERS and not after.acknowledged_by
+    is_lead = entry.alarm == after.lead  # one alarm's reminders are enough
+    is_confirmed_lead = is_worst_confirmed and (is_lead or not after.alarms[after.lead].confirmed)
+    return after, _make_news(after, is_reminder and is_lead, is_reminder and is_confirmed_lead)
 
 
 def _apply_clear(
@@ -152,7 +169,9 @@ def reconcile(incidents: Incidents, raised: Iterable[OpenAlarm], now: datetime) 
     for topic, alarms in by_topic.items():
         worst = max(alarms, key=lambda one: _rank([one.member]))
         incident = incidents.get(topic) or _open(topic, worst.member.severity, now)
-        if _rank([worst.member]) > _rank(incident.alarms.values()):
+        was = incident.alarms.get(worst.alarm)
+        is_worse = _rank([worst.member]) > _rank(incident.alarms.values())
+        if is_worse or (was and worst.member.has_news_since(was)):
             incident = _ask_again(incident, now) if incident.alarms else incident
             incident = replace(incident, acknowledged_by=worst.acknowledged_by)
         reach = highest_severity(incident.reach, worst.member.severity)

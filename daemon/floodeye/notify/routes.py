@@ -7,9 +7,8 @@ from typing import Protocol
 from floodeye.config.alarms import SEVERITIES, Severity
 from floodeye.config.errors import Problem, noting_problem
 from floodeye.config.notices import NoticeTarget, NoticeTargets
+from floodeye.notify.incidents import REMINDERS
 from floodeye.notify.notice import ESCALATED, AlarmEntry, Bulletin
-
-_REMINDERS = "repeat", "restated"
 
 
 class Channel(Protocol):
@@ -71,7 +70,7 @@ class Route:
             one
             for one in entries
             if self.wants(one)
-            and (one.update not in _REMINDERS or newest.get((one.station, one.alarm)) == one.id)
+            and (one.update not in REMINDERS or newest.get((one.station, one.alarm)) == one.id)
         ]
         return wanted if self.every_event else _merge_alarms(wanted)
 
