@@ -7,7 +7,7 @@ crest, at a cost that does not grow with the record.
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
@@ -27,7 +27,8 @@ _MAX_ROWS = 10_000  # of `readings`, in one query of a plot
 _PAGE_ROWS = 2000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-_Point = tuple[int, float | None]  # time in seconds, and level in metres or None if blind
+Point = tuple[int, float | None]  # time in seconds, and level in metres or None if blind
+_Candidate = tuple[Point, float | None]
 
 _readings, _extremes = tables.readings.c, tables.extremes.c
 _COLUMN_NAMES = _readings.keys()
@@ -90,7 +91,7 @@ class GaugeSpan:
     @classmethod
     def between(cls, station: str, gauge: str, first: datetime, last: datetime) -> Self:
         """Return the span that includes both times."""
-        return cls(station, gauge, _to_seconds(first), _to_seconds(last) + 1)
+        return cls(station, gauge, to_seconds(first), to_seconds(last) + 1)
 
 
 def add_readings(connection: Connection, levels: Sequence[LevelPayload]) -> Counter[str]:
@@ -105,7 +106,7 @@ def _add_extremes(connection: Connection, levels: Iterable[LevelPayload]) -> Non
     """Update the extremes of the buckets that the readings fall in. A repeat changes nothing."""
     best: dict[tuple[object, ...], tuple[float, int]] = {}
     for level in levels:
-        time, level_m = _to_seconds(level.time), level.level_m
+        time, level_m = to_seconds(level.time), level.level_m
         scores = {"blind": 0.0} if level_m is None else {"high": level_m, "low": -level_m}
         for kind, score in scores.items():
             for width_s in BUCKET_WIDTHS_S:
@@ -124,35 +125,47 @@ def stream_readings(database: CentreDatabase, span: GaugeSpan) -> Iterator[Readi
         values |= {"start": rows[-1].time, "seq": rows[-1].seq, "series": rows[-1].series}
 
 
-def thin_readings(database: CentreDatabase, span: GaugeSpan, limit: int) -> list[Reading]:
-    """Return up to about `limit` real readings, oldest first, with every peak and trough."""
+def _find_raw_candidates(database: CentreDatabase, span: GaugeSpan) -> Iterable[_Candidate]:
+    return ((point, point[1]) for point in fetch_candidates(database, span, span.end - span.start))
+
+
+def thin_readings(
+    database: CentreDatabase,
+    span: GaugeSpan,
+    limit: int,
+    find: Callable[[CentreDatabase, GaugeSpan], Iterable[_Candidate]] = _find_raw_candidates,
+) -> list[Reading]:
+    """Return up to about `limit` real readings, oldest first, with every peak and trough.
+
+    `find` gives the points to choose from, each with the level by which it is judged.
+    """
     ((start, last, beyond_limit),) = database.rows(_SELECT_EXTENT, **vars(span), limit=limit)
     if beyond_limit is None:
         return [_to_reading(span, row) for row in database.rows(_SELECT_ALL, **vars(span))]
     span, length_s = replace(span, start=start, end=last + 1), last + 1 - start
     slots = max(1, limit // 3 - 1)  # each gives its highest, its lowest and a blind reading
-    points = extremes(
-        _fetch_candidates(database, span),
-        group=lambda point: ((point[0] - start) * slots // length_s, point[1] is None),
-        value=lambda point: point[1] or 0.0,
+    chosen = extremes(
+        find(database, span),
+        group=lambda one: ((one[0][0] - start) * slots // length_s, one[1] is None),
+        value=lambda one: one[1] or 0.0,
     )
-    return [_to_reading(span, row) for row in _fetch_rows_at(database, span, points)]
+    rows = _fetch_rows_at(database, span, [point for point, _ in chosen])
+    return [_to_reading(span, row) for row in rows]
 
 
-def _fetch_candidates(database: CentreDatabase, span: GaugeSpan) -> Sequence[_Point]:
-    """Fetch a few thousand points that include every extreme of the span."""
-    length_s = span.end - span.start
-    if length_s < 100 * BUCKET_WIDTHS_S[0]:  # too few buckets to draw, so readings are better
+def fetch_candidates(database: CentreDatabase, span: GaugeSpan, plot_s: int) -> Sequence[Point]:
+    """Fetch a few thousand points that include every extreme of a part of a plot `plot_s` long."""
+    if plot_s < 100 * BUCKET_WIDTHS_S[0]:  # too few buckets to draw, so readings are better
         points = database.rows(_SELECT_POINTS, **vars(span))
         if len(points) < _MAX_ROWS // 2:
             return points
-    too_fine = sum(length_s > width_s * _MAX_BUCKETS for width_s in BUCKET_WIDTHS_S)
+    too_fine = sum(plot_s > width_s * _MAX_BUCKETS for width_s in BUCKET_WIDTHS_S)
     return _fetch_buckets(database, span, BUCKET_WIDTHS_S[: too_fine + 1])
 
 
 def _fetch_buckets(
     database: CentreDatabase, span: GaugeSpan, widths_s: Sequence[int]
-) -> Sequence[_Point]:
+) -> Sequence[Point]:
     """Cover the span with whole buckets of the last width, and its ends with finer ones."""
     if span.start >= span.end:
         return []
@@ -170,7 +183,7 @@ def _fetch_buckets(
     ]
 
 
-def _fetch_rows_at(database: CentreDatabase, span: GaugeSpan, points: list[_Point]) -> list[Any]:
+def _fetch_rows_at(database: CentreDatabase, span: GaugeSpan, points: list[Point]) -> list[Any]:
     """Fetch the points' readings, and the span's first and last. Several may share a second."""
     wanted = {(time, level_m) for time, level_m in points}
     times = sorted({time for time, _ in wanted} | {span.start, span.end - 1})
@@ -196,13 +209,19 @@ def _make_extreme_upsert(dialect: str) -> Executable:
     )
 
 
-def _to_seconds(time: datetime) -> int:
+def to_seconds(time: datetime) -> int:
+    """Return a time as the tables hold it."""
     return math.floor(time.timestamp())
+
+
+def from_seconds(time_s: int) -> datetime:
+    """Return the time that a table holds."""
+    return _EPOCH + timedelta(seconds=time_s)
 
 
 def _to_row(level: LevelPayload) -> dict[str, object]:
     return {name: getattr(level, name) for name in _COLUMN_NAMES} | {
-        "time": _to_seconds(level.time),
+        "time": to_seconds(level.time),
         "reasons": " ".join(level.reasons),
         "simulated": int(level.simulated),
         "time_suspect": int(level.time_suspect),
@@ -215,7 +234,7 @@ def _to_reading(span: GaugeSpan, row: Sequence[Any]) -> Reading:
         station=span.station,
         gauge=span.gauge,
         seq=seq,
-        time=_EPOCH + timedelta(seconds=time),
+        time=from_seconds(time),
         source=source,
         frames=frames,
         level_m=level_m,

@@ -1,0 +1,294 @@
+"""Store a hydrologist's corrections of a gauge, and apply them to readings as those are read.
+
+Stored readings are never changed. A correction is never deleted either, only withdrawn.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import Any, Literal
+
+from sqlalchemy import (
+    DOUBLE_PRECISION,
+    BigInteger,
+    Column,
+    Identity,
+    Index,
+    Integer,
+    Table,
+    Text,
+    bindparam,
+    select,
+)
+
+from floodeye.centre import tables
+from floodeye.centre.database import CentreDatabase
+from floodeye.centre.readings import (
+    GaugeSpan,
+    Point,
+    fetch_candidates,
+    from_seconds,
+    thin_readings,
+    to_seconds,
+)
+from floodeye.errors import UsageError
+from floodeye.readings import Reading
+
+REJECTED = "rejected"
+"""The only reason of a corrected reading that was rejected."""
+
+MAX_CORRECTIONS = 1000  # in force for one gauge
+MAX_SHIFT_M = 9000.0  # a local datum may be shifted to a national one
+
+
+def make_entry_table(name: str, *columns: Column[Any]) -> Table:
+    """Return a table of what people enter for a gauge, with who entered and who withdrew it."""
+    serial = BigInteger().with_variant(Integer, "sqlite")
+    return Table(
+        name,
+        tables.metadata,
+        Column("id", serial, Identity(always=True), primary_key=True),
+        Column("station", Text, nullable=False),
+        Column("gauge", Text, nullable=False),
+        *columns,
+        Column("entered_by", Text, nullable=False),
+        Column("entered", BigInteger, nullable=False),
+        Column("withdrawn_by", Text),
+        Column("withdrawn", BigInteger),
+        Index(f"{name}_of_gauge", "station", "gauge"),
+    )
+
+
+corrections = make_entry_table(
+    "corrections",
+    Column("kind", Text, nullable=False),
+    Column("start", BigInteger, nullable=False),
+    Column("end", BigInteger),
+    Column("shift_m", DOUBLE_PRECISION),
+    Column("end_shift_m", DOUBLE_PRECISION),
+    Column("reason", Text, nullable=False),
+)
+_TIME_COLUMNS = frozenset({"time", "start", "end", "entered", "withdrawn"})
+_SELECT = (
+    select(corrections)
+    .where(corrections.c.station == bindparam("station"), corrections.c.gauge == bindparam("gauge"))
+    .order_by(corrections.c.start, corrections.c.id)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """Something that a person entered for a gauge. `id` is 0 until it is stored."""
+
+    id: int = 0
+    station: str
+    gauge: str
+    entered_by: str
+    entered: datetime
+    withdrawn_by: str | None = None
+    withdrawn: datetime | None = None
+
+    def to_row(self) -> dict[str, object]:
+        """Return the values to insert."""
+        values = {name: value for name, value in vars(self).items() if name != "id"}
+        return {k: to_seconds(v) if isinstance(v, datetime) else v for k, v in values.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction(Entry):
+    """A rejection or a shift of the datum, from `start` until `end`, or for ever without one.
+
+    A rejection includes its end. A shift does not, so that the next may start there. It adds
+    `shift_m` to each level, or an amount that goes evenly from that to `end_shift_m`.
+    """
+
+    kind: Literal["reject", "shift"]
+    start: datetime
+    end: datetime | None = None
+    shift_m: float | None = None
+    end_shift_m: float | None = None
+    reason: str
+
+    @property
+    def seconds(self) -> tuple[int, int | None]:
+        """The first second that it covers, and the first after that which it does not."""
+        end = to_seconds(self.end) + (self.kind == "reject") if self.end else None
+        return to_seconds(self.start), end
+
+    def shift_at(self, time_s: float) -> float:
+        """Return the shift at a time within the period."""
+        if self.shift_m is None or self.end_shift_m is None or self.end is None:
+            return self.shift_m or 0.0
+        share = (time_s - self.start.timestamp()) / (self.end - self.start).total_seconds()
+        return self.shift_m + share * (self.end_shift_m - self.shift_m)
+
+
+class Corrections:
+    """The corrections in force for one gauge. Shifts that overlap add up. False if it has none."""
+
+    def __init__(self, entries: Iterable[Correction] = ()) -> None:
+        self.entries = tuple(one for one in entries if one.withdrawn is None)
+        starting: dict[int, set[Correction]] = {}
+        ending: dict[int | None, set[Correction]] = {}
+        for one in self.entries:
+            starting.setdefault(one.seconds[0], set()).add(one)
+            ending.setdefault(one.seconds[1], set()).add(one)
+        self._edges = sorted(edge for edge in starting.keys() | ending.keys() if edge is not None)
+        self._covering: list[set[Correction]] = [set()]  # before each edge, and after the last
+        for edge in self._edges:
+            still = self._covering[-1] - ending.get(edge, set())
+            self._covering.append(still | starting.get(edge, set()))
+
+    def __bool__(self) -> bool:
+        return bool(self.entries)
+
+    def shift_at(self, time: datetime) -> float:
+        """Return the metres to add to a level of this time."""
+        return self._shift_at(to_seconds(time))
+
+    def is_rejected(self, time: datetime) -> bool:
+        """Tell whether a reading of this time is rejected."""
+        return self._is_rejected(to_seconds(time))
+
+    def correct(self, reading: Reading) -> Reading:
+        """Return a reading with its level or bound shifted, or blind if it is rejected."""
+        if self.is_rejected(reading.time):
+            blind = replace(reading, level_m=None, sigma_m=None, range="within", quality="blind")
+            return replace(blind.without_storage(), reasons=(REJECTED,))
+        if reading.level_m is None or not (shift_m := self.shift_at(reading.time)):
+            return reading
+        return replace(reading, level_m=round(reading.level_m + shift_m, 6))
+
+    def apply(self, readings: Iterable[Reading]) -> list[Reading]:
+        """Return every reading corrected. To plot them, use `plot_corrected`."""
+        return [self.correct(reading) for reading in readings]
+
+    def find_candidates(
+        self, database: CentreDatabase, span: GaugeSpan
+    ) -> Iterator[tuple[Point, float | None]]:
+        """Yield stored points that include every corrected extreme, each with its corrected level.
+
+        The span is read in parts, cut wherever a correction starts or ends, so that a rejected
+        spike cannot stand for its bucket. In a prorated shift, a crest may be missed by as much as
+        the shift changes in one bucket.
+        """
+        edges = [edge for edge in self._edges if span.start < edge < span.end]
+        for start, end in pairwise([span.start, *edges, span.end]):
+            is_rejected = self._is_rejected(start)
+            part = replace(span, start=start, end=end)
+            for time_s, level_m in fetch_candidates(database, part, span.end - span.start):
+                if is_rejected or level_m is None:
+                    yield (time_s, level_m), None
+                else:
+                    yield (time_s, level_m), level_m + self._shift_at(time_s)
+
+    def _shift_at(self, time_s: int) -> float:
+        covering = self._covering[bisect_right(self._edges, time_s)]
+        return round(sum((one.shift_at(time_s) for one in covering), 0.0), 6)
+
+    def _is_rejected(self, time_s: int) -> bool:
+        covering = self._covering[bisect_right(self._edges, time_s)]
+        return any(one.kind == "reject" for one in covering)
+
+
+def load_corrections(
+    database: CentreDatabase,
+    station: str,
+    gauge: str,
+    start: datetime | None = None,
+    end: datetime | None = None,
+) -> Corrections:
+    """Return the corrections in force, or those of them that touch the period given."""
+    return Corrections(
+        one
+        for one in list_corrections(database, station, gauge)
+        if not (end and one.start > end) and not (start and one.end and one.end < start)
+    )
+
+
+def list_corrections(database: CentreDatabase, station: str, gauge: str) -> list[Correction]:
+    """Return all of a gauge's corrections, withdrawn ones too, in order of their start."""
+    if not (station + gauge).isprintable():
+        return []
+    rows = database.rows(_SELECT, station=station, gauge=gauge)
+    return [Correction(**read_entry(row)) for row in rows]
+
+
+def plot_corrected(
+    database: CentreDatabase,
+    station: str,
+    gauge: str,
+    start: datetime,
+    end: datetime,
+    limit: int = 600,
+) -> list[Reading]:
+    """Return up to about `limit` corrected readings, oldest first, with every peak and trough."""
+    if not (station + gauge).isprintable():
+        return []
+    found = load_corrections(database, station, gauge, start, end)
+    span = GaugeSpan.between(station, gauge, start, end)
+    if not found:
+        return thin_readings(database, span, limit)
+    return found.apply(thin_readings(database, span, limit, found.find_candidates))
+
+
+def add_correction(database: CentreDatabase, correction: Correction) -> Correction:
+    """Store a correction, and return it with its id. Raises UsageError."""
+    _check_correction(correction)
+    in_force = load_corrections(database, correction.station, correction.gauge).entries
+    if len(in_force) >= MAX_CORRECTIONS:
+        raise UsageError(
+            f"This gauge has {MAX_CORRECTIONS:,} corrections in force, which is the limit. "
+            "Withdraw some, and cover their periods with one"
+        )
+    for one in in_force:  # a form that is sent twice must not shift the levels twice
+        if _describe_effect(one) == _describe_effect(correction):
+            raise UsageError(f"Correction {one.id} already does exactly that")
+    with database.transaction() as connection:
+        insert = corrections.insert().returning(corrections.c.id)
+        return replace(correction, id=connection.execute(insert, correction.to_row()).scalar_one())
+
+
+def withdraw_entry(
+    database: CentreDatabase, table: Table, station: str, gauge: str, id_: int, by: str
+) -> bool:
+    """Mark a correction or a staff reading as withdrawn. Return False unless it was in force."""
+    update = table.update().filter_by(station=station, gauge=gauge, id=id_, withdrawn=None)
+    update = update.values(withdrawn_by=by, withdrawn=to_seconds(datetime.now(UTC)))
+    with database.transaction() as connection:
+        return connection.execute(update).rowcount > 0
+
+
+def read_entry(row: Any) -> dict[str, Any]:
+    """Return the fields of an `Entry` from its row."""
+    return {
+        name: from_seconds(value) if name in _TIME_COLUMNS and value is not None else value
+        for name, value in row._asdict().items()
+    }
+
+
+def _describe_effect(one: Correction) -> tuple[object, ...]:
+    return one.kind, one.seconds, one.shift_m, one.end_shift_m
+
+
+def _check_correction(one: Correction) -> None:
+    start, end = one.seconds
+    shifts_m = [value for value in (one.shift_m, one.end_shift_m) if value is not None]
+    if end is not None and end <= start:
+        raise UsageError("to: give a time after the start")
+    if not one.reason:
+        raise UsageError("reason: say why, for whoever reads the record later")
+    if one.kind == "reject":
+        if shifts_m:
+            raise UsageError("shift: a rejection has none; leave it out")
+        # Rejecting what is yet to come would hide the next flood from the hydrographs.
+        if one.end is None or one.end > one.entered:
+            raise UsageError("to: only past readings can be rejected; give a time up to now")
+    elif one.shift_m is None or not any(shifts_m):
+        raise UsageError("shift: give the amount to add to the levels, such as -3 cm")
+    elif not all(abs(value) <= MAX_SHIFT_M for value in shifts_m):
+        raise UsageError(f"shift: the limit is {MAX_SHIFT_M:g} m; check the unit")
+    elif one.end_shift_m is not None and one.end is None:
+        raise UsageError("to: a prorated shift needs the time at which it reaches its end value")
