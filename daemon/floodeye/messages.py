@@ -14,6 +14,7 @@ from floodeye.config.model import Config
 from floodeye.errors import FloodeyeError
 from floodeye.payloads import (
     AlarmPayload,
+    EvidencePayload,
     LevelPayload,
     SnapshotPayload,
     StatusPayload,
@@ -44,6 +45,7 @@ _TOPICS: dict[str, tuple[type[Incoming], str | None, int]] = {
     "waves/+": (WavesPayload, "rig", 32_000),
     "alarm/+": (AlarmPayload, "alarm", 32_000),
     "snapshot/+": (SnapshotPayload, "camera", 500_000),
+    "evidence/+": (EvidencePayload, "camera", 500_000),
     "status": (StatusPayload, None, 500_000),
     "config/state": (ConfigState, None, 500_000),
     "command/result": (CommandResult, None, 64_000),

@@ -196,7 +196,11 @@ class SnapshotPayload(Payload):
     station: Id
     camera: Id
     time: Time
-    event_id: Token | None = Field(description="Null if the picture was asked for.")
+    event_id: Token | None = Field(description="Null unless an alarm's event caused the picture.")
+    gauges: tuple[Id, ...] = Field(
+        (), max_length=MAX_ENTRIES, description="The levels that come from this camera."
+    )
+    routine: bool = Field(False, description="Neither an alarm nor a command asked for it.")
     jpeg_base64: Annotated[str, Field(max_length=400_000, repr=False)]
 
     @field_validator("jpeg_base64")
@@ -209,6 +213,10 @@ class SnapshotPayload(Payload):
     def jpeg(self) -> bytes:
         """Decode the picture."""
         return base64.b64decode(self.jpeg_base64)
+
+
+class EvidencePayload(SnapshotPayload):
+    """`evidence/<camera>`: a stored picture that a command asked for. It is never the latest."""
 
 
 class GaugeStatus(Payload):

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 
 from floodeye.centre import tables
 from floodeye.centre.history import add_entry
+from floodeye.centre.pictures import add_pictures
 from floodeye.centre.readings import add_readings
 from floodeye.centre.records import DUPLICATE_ID
 from floodeye.centre.state import Life, StationState, save_states
@@ -17,7 +18,7 @@ from floodeye.config.alarms import Severity, highest_severity
 from floodeye.notify.incidents import Member, OpenAlarm, apply_entry, reconcile
 from floodeye.notify.notice import SILENCE, AlarmEntry
 from floodeye.notify.routes import Route
-from floodeye.payloads import AlarmPayload, LevelPayload
+from floodeye.payloads import AlarmPayload, LevelPayload, SnapshotPayload
 
 
 class Change:
@@ -33,7 +34,8 @@ class Change:
         self.states: dict[str, StationState] = {}
         self.levels: list[LevelPayload] = []
         self.entries: list[tuple[AlarmEntry, bool]] = []  # and whether to notify people of it
-        self.jpegs: dict[tuple[str, str], bytes] = {}  # by station and camera
+        self.jpegs: dict[tuple[str, str], bytes] = {}  # the latest, by station and camera
+        self.pictures: list[SnapshotPayload] = []
 
     def __contains__(self, station: str) -> bool:
         return station in self.states or station in self.before
@@ -105,6 +107,7 @@ class Change:
             for (station, camera), jpeg in self.jpegs.items()
         ]
         tables.upsert(connection, tables.snapshots, snapshots)
+        add_pictures(connection, self.pictures, self.now)
         save_states(connection, self.states.values(), self.before)
 
     def _write_entries(self, connection: Connection) -> None:

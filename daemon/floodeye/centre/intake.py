@@ -20,6 +20,7 @@ from floodeye.centre.store import CentreStore
 from floodeye.messages import Incoming, MalformedError, read_message
 from floodeye.payloads import (
     AlarmPayload,
+    EvidencePayload,
     LevelPayload,
     SnapshotPayload,
     StatusPayload,
@@ -211,7 +212,12 @@ def _apply_snapshot(change: Change, snapshot: SnapshotPayload) -> None:
     old = state.pictures.get(camera)
     if old is None and len(state.pictures) >= MAX_CAMERAS:
         change.count(state.id, "over_limit")
-    elif old is None or _is_newer_snapshot(snapshot, old):
+        return
+    change.set(state.id)  # a change with no state is not written
+    change.pictures.append(snapshot)
+    if isinstance(snapshot, EvidencePayload):
+        return
+    if old is None or _is_newer_snapshot(snapshot, old):
         info = SnapshotInfo(camera, snapshot.time, change.now, snapshot.event_id)
         change.set(state.id, pictures=state.pictures | {camera: info})
         change.jpegs[state.id, camera] = snapshot.jpeg()

@@ -4,6 +4,7 @@
 width and height, so that the plot stretches with the page and its text does not.
 """
 
+import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from itertools import pairwise
 from jinja2 import Template
 from markupsafe import Markup
 
+from floodeye.display import Display
 from floodeye.formats.hydrograph_panel import BAND_SIGMAS, HydrographPanel, PlotPoint, Threshold
 from floodeye.readings import Reading
 from floodeye.web.rendering import make_environment, when
@@ -54,12 +56,19 @@ def render_hydrograph(
     forecast: Sequence[tuple[datetime, float]] = (),
     link: Callable[[Reading], str | None] | None = None,
     zone: tzinfo = UTC,
+    staff: Sequence[tuple[datetime, float]] = (),
+    display: Display | None = None,
+    cursor: bool = False,
 ) -> Markup:
     """Return the HTML of one gauge's hydrograph.
 
     Give some hundreds of readings, as the stores thin them, and `end` as now, so that a silence
     shows. `forecast` is a line of (time, level) pairs, and `link` gives a reading's URL.
+    `staff` are levels that people read. `cursor` adds the data that `viewer.js` needs.
+    The page must load /static/hydrograph.css.
     """
+    display = display or Display(zone)
+    zone = display.zone
     shown = [one for one in readings if (start or one.time) <= one.time <= (end or one.time)]
     if not shown:
         return Markup('<p class="empty">No readings in this period.</p>')
@@ -77,30 +86,48 @@ def render_hydrograph(
     start = start or shown[0].time
     start = start if start < end else end - timedelta(seconds=10)
     x = _PercentAxis(start.timestamp(), end.timestamp())
-    y = _level_axis(points, [one.level_m for one in thresholds] + [at for _, at in forecast])
+    staff = [(time, level_m) for time, level_m in staff if start <= time <= end]
+    others_m = [one.level_m for one in thresholds] + [at for _, at in (*forecast, *staff)]
+    y = _level_axis(points, others_m)
     page = _template().render(
         summary=f"Water level from {when(start, zone)} to {when(end, zone)}",
         zone=end.astimezone(zone).tzname(),
-        levels=[(y(level_m), text) for level_m, text in _level_ticks(y.at_100, y.at_0)],
+        unit=display.unit,
+        levels=[(y(level_m), text) for level_m, text in _level_ticks(y.at_100, y.at_0, display)],
         times=[(x(time_s), *texts) for time_s, *texts in time_ticks(start, end, zone)],
         band="".join(_band_path(line, x, y) for line in lines),
         sigmas=BAND_SIGMAS,
         trace="".join(_path(((p.time_s, p.level_m) for p in line), x, y) for line in lines),
         forecast=_path(((time.timestamp(), level_m) for time, level_m in forecast), x, y),
         marks=dict.fromkeys(_mark(point, x, y) for point in marked),
-        thresholds=list(_place_thresholds(panel.thresholds, y)),
+        staff=[(x(time.timestamp()), y(level_m)) for time, level_m in staff],
+        thresholds=list(_place_thresholds(panel.thresholds, y, display)),
+        cursor=_describe_for_cursor(shown, x, y, display) if cursor else None,
         targets=list(_link_strips(shown, link, x, zone)) if link else [],
         legend=[f"{_SIGNS[kind]} {text}" for kind, text in _LEGEND.items() if kind in kinds],
     )
     return Markup(page)
 
 
-def level_text(reading: Reading) -> str:
+def level_text(reading: Reading, display: Display | None = None) -> str:
     """Format a reading's level, with ≥ or ≤ so that a bound never reads as a level."""
     if reading.level_m is None:
         return "no level"
     bound = {"within": "", "above": "≥ ", "below": "≤ "}[reading.range]
+    if display and display.unit != "m":
+        return bound + display.length(reading.level_m)
     return f"{bound}{reading.level_m:.3f} m"
+
+
+def threshold_number(value_m: float, display: Display) -> str:
+    """Format a threshold in the unit, with no needless zeros."""
+    return f"{round(display.convert(value_m), 6 if display.unit == 'm' else 2):z.10g}"
+
+
+def moment_text(time: datetime, display: Display) -> str:
+    """Format a local time with its date and seconds, like `4 Jul 2025 14:05:10 CEST`."""
+    local = time.astimezone(display.zone)
+    return f"{local.day} {local:%b %Y %H:%M:%S %Z}"
 
 
 def round_step(minimum: float) -> tuple[float, int]:
@@ -128,10 +155,11 @@ def time_ticks(start: datetime, end: datetime, zone: tzinfo) -> list[tuple[float
     return ticks
 
 
-def _level_ticks(low_m: float, high_m: float) -> list[tuple[float, str]]:
-    step_m, decimals = round_step((high_m - low_m) / MAX_LEVEL_STEPS)
+def _level_ticks(low_m: float, high_m: float, display: Display) -> list[tuple[float, str]]:
+    step, decimals = round_step(display.convert(high_m - low_m) / MAX_LEVEL_STEPS)
+    step_m = step / display.convert(1.0)
     counts = range(math.ceil(low_m / step_m), math.floor(high_m / step_m) + 1)
-    return [(count * step_m, f"{count * step_m:.{max(1, decimals)}f}") for count in counts]
+    return [(count * step_m, f"{count * step:.{max(1, decimals)}f}") for count in counts]
 
 
 @cache
@@ -165,13 +193,29 @@ def _mark(point: PlotPoint, x: _PercentAxis, y: _PercentAxis) -> tuple[str, str,
 
 
 def _place_thresholds(
-    highest_first: Sequence[Threshold], y: _PercentAxis
-) -> Iterator[tuple[Threshold, float, float]]:
-    """Yield each with the height of its line and of its label, which avoids the label above."""
+    highest_first: Sequence[Threshold], y: _PercentAxis, display: Display
+) -> Iterator[tuple[Threshold, str, float, float]]:
+    """Yield each with its number, and the height of its line and of its label, kept apart."""
     label = -LABEL_HEIGHT_PERCENT
     for threshold in highest_first:
         label = max(y(threshold.level_m), label + LABEL_HEIGHT_PERCENT)
-        yield threshold, y(threshold.level_m), label
+        yield threshold, threshold_number(threshold.level_m, display), y(threshold.level_m), label
+
+
+def _describe_for_cursor(
+    readings: Sequence[Reading], x: _PercentAxis, y: _PercentAxis, display: Display
+) -> str:
+    """Return JSON of the time axis, and of each reading's Unix time, height, time and level."""
+    rows = [
+        (
+            math.floor(one.time.timestamp()),
+            BLIND_HEIGHT_PERCENT if one.level_m is None else y(one.level_m),
+            moment_text(one.time, display),
+            level_text(one, display) + (", suspect" if one.quality == "suspect" else ""),
+        )
+        for one in readings
+    ]
+    return json.dumps({"start": x.at_0, "end": x.at_100, "readings": rows}, separators=(",", ":"))
 
 
 def _link_strips(
