@@ -20,6 +20,9 @@ Condition = Literal["emergency", "warning", "silent", "watch", "unknown", "no_le
 Contact = Literal["online", "sleeping", "unknown", "silent"]
 SilenceReason = Literal["lost", "stopped", "no_heartbeat", "overdue"]
 
+LevelPoint = tuple[float, float | None]
+"""A time in seconds since 1970, and the level in metres, or None if the gauge was blind."""
+
 # Ids of the centre's own entries about a station, beside `floodeye.notify.notice.SILENCE`.
 DUPLICATE_ID, CONFIGURATION = "_duplicate_id", "_configuration"
 
@@ -50,6 +53,8 @@ class GaugeView:
     last: LevelPayload
     received: datetime
     waves: WavesPayload | None = None
+    points: tuple[LevelPoint, ...] = ()  # a few of the hours up to `last`, oldest first
+    rate_m_per_h: float | None = None  # None unless it is current and the readings can tell
 
 
 @dataclass(frozen=True)

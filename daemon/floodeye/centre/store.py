@@ -9,7 +9,7 @@ from typing import Self
 
 from sqlalchemy import select
 
-from floodeye.centre import alarms, tables
+from floodeye.centre import alarms, recent, tables
 from floodeye.centre.change import Change
 from floodeye.centre.config import CentreConfig
 from floodeye.centre.database import (
@@ -23,13 +23,16 @@ from floodeye.centre.history import fetch_latest
 from floodeye.centre.incidents import acknowledge_incident
 from floodeye.centre.notices import StoredNotices
 from floodeye.centre.readings import GaugeSpan, stream_readings, thin_readings
-from floodeye.centre.records import StationView
+from floodeye.centre.records import GaugeView, StationView
 from floodeye.centre.state import StationState, load_states
 from floodeye.centre.views import StationViews
 from floodeye.errors import UsageError
 from floodeye.notify.incidents import Incident
 from floodeye.notify.notice import AlarmEntry
 from floodeye.readings import Reading
+
+_LOAD_PAUSE_S = 0.005  # between stations, which leaves time for the collector and the pages
+_LOAD_RETRY_S = 5.0
 
 
 def open_store(
@@ -58,6 +61,8 @@ class CentreStore:
         self._states = load_states(database)
         self._views = StationViews(config)
         self.notices = StoredNotices(database, self._views)
+        self._closing = threading.Event()
+        self._loader = threading.Thread(target=self._load_recent, name="recent levels", daemon=True)
         self.review(datetime.now(UTC), listening=False)
 
     def __enter__(self) -> Self:
@@ -67,7 +72,33 @@ class CentreStore:
         self.close()
 
     def close(self) -> None:
+        self._closing.set()
+        if self._loader.is_alive():
+            self._loader.join(1.0)
         self.database.close()
+
+    def start_loading_recent(self) -> None:
+        """Load the gauges' last hours into their views in the background, worst station first."""
+        if self._loader.ident is None:
+            self._loader.start()
+
+    def _load_recent(self) -> None:
+        waiting = list(reversed(self._views.ranked()))
+        while waiting and not self._closing.wait(_LOAD_PAUSE_S):
+            try:
+                readings = [one for g in waiting[-1].gauges for one in self._fetch_recent(g)]
+            except CentreDatabaseError:  # which the collector reports
+                self._closing.wait(_LOAD_RETRY_S)
+                continue
+            with self._lock:
+                self._views.add_stored(waiting.pop().id, readings)
+
+    def _fetch_recent(self, gauge: GaugeView) -> list[Reading]:
+        station, end = gauge.last.station, gauge.last.time
+        return [
+            *self.plot(station, gauge.id, end - recent.SPAN, end, recent.MAX_POINTS),
+            *self.readings(station, gauge.id, end - recent.TREND_SPAN, end),
+        ]
 
     def make_standby(self) -> "CentreStore":
         """Return a store in memory, to pass alarms on while this one cannot be written.
@@ -93,7 +124,8 @@ class CentreStore:
                 with self.database.transaction() as connection:
                     change.write(connection)
                 self._states.update(change.states)
-                self._views.update(change.states.values(), now)
+                readings = (level.reading() for level in change.levels)
+                self._views.update(change.states.values(), now, readings)
                 if change.entries:
                     self.notices.wake_senders()
 

@@ -1,15 +1,18 @@
 """Derive each station's condition and current levels from its state, and keep them for pages."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any, get_args
 
 from floodeye.centre.alarms import CentreTimeouts
 from floodeye.centre.config import CentreConfig, DisplaySection
+from floodeye.centre.recent import RecentLevels
 from floodeye.centre.records import Condition, Contact, GaugeView, StationView
 from floodeye.centre.state import LatestLevel, StationState
 from floodeye.display import Site, make_site
 from floodeye.payloads import AlarmPayload
+from floodeye.readings import Reading
 
 _RANK = {condition: rank for rank, condition in enumerate(get_args(Condition))}
 _TIMEOUTS = CentreTimeouts()
@@ -30,6 +33,7 @@ class StationViews:
         self._keys = {one.id: one.site_keys() for one in config.stations} if config else {}
         self._views: dict[str, StationView] = {}
         self._made_from: dict[str, tuple[StationState, _Freshness]] = {}
+        self._recent: dict[str, dict[str, RecentLevels]] = {}  # by station and gauge
         self._changes = 0
         self._ranked: tuple[int, list[StationView]] = (0, [])
 
@@ -44,17 +48,33 @@ class StationViews:
             self._ranked = (changes, sorted(self._views.copy().values(), key=_rank))
         return self._ranked[1]
 
-    def update(self, states: Iterable[StationState], now: datetime) -> None:
-        """Remake the views of those stations whose state or freshness has changed."""
+    def update(
+        self, states: Iterable[StationState], now: datetime, readings: Iterable[Reading] = ()
+    ) -> None:
+        """Remake the views of stations whose state or freshness has changed, with new readings."""
+        added = defaultdict(list)
+        for reading in readings:
+            added[reading.station].append(reading)
         for state in states:
             freshness = _judge_freshness(state, now, self.listening)
             old_state, old_freshness = self._made_from.get(state.id, (None, None))
             if state is not old_state or freshness != old_freshness:
-                self._made_from[state.id] = (state, freshness)
-                self._views[state.id] = _make_view(
-                    state, self.find_site(state.id, state), *freshness
-                )
-                self._changes += 1
+                self._remake(state, freshness, added.get(state.id, []))
+
+    def add_stored(self, station: str, readings: list[Reading]) -> None:
+        """Add readings from the database to the recent ones of a station that has a view."""
+        self._remake(*self._made_from[station], readings)
+
+    def _remake(self, state: StationState, freshness: _Freshness, added: list[Reading]) -> None:
+        before, recent = self._recent.get(state.id, {}), {}
+        for name, latest in state.gauges.items():
+            recent[name] = before.get(name, RecentLevels())
+            if own := [reading for reading in added if reading.gauge == name]:
+                recent[name] = recent[name].with_readings(own, latest.level.reading())
+        self._recent[state.id], self._made_from[state.id] = recent, (state, freshness)
+        site = self.find_site(state.id, state)
+        self._views[state.id] = _make_view(state, site, recent, *freshness)
+        self._changes += 1
 
     def find_site(self, station: str, state: StationState | None = None) -> Site:
         """Return how a station is shown: by the centre's file, and else by its own status."""
@@ -98,10 +118,22 @@ def _is_recent(state: StationState, latest: LatestLevel, now: datetime) -> bool:
 
 
 def _make_view(
-    state: StationState, site: Site, contact: Contact, are_current: tuple[bool, ...]
+    state: StationState,
+    site: Site,
+    recent: Mapping[str, RecentLevels],
+    contact: Contact,
+    are_current: tuple[bool, ...],
 ) -> StationView:
     gauges = [
-        GaugeView(name, g.level if is_current else None, g.level, g.received, state.waves.get(name))
+        GaugeView(
+            id=name,
+            current=g.level if is_current else None,
+            last=g.level,
+            received=g.received,
+            waves=state.waves.get(name),
+            points=recent[name].points,
+            rate_m_per_h=recent[name].rate_m_per_h if is_current else None,
+        )
         for (name, g), is_current in zip(state.gauges.items(), are_current, strict=True)
     ]
     raised = [event for event in state.alarms.values() if event.state == "raised"]

@@ -26,6 +26,7 @@ from floodeye.web.centre.context import (
     count_conditions,
     read_rules,
 )
+from floodeye.web.centre.margins import find_margin
 from floodeye.web.guard import Administrator, Officer, note_action
 
 MAX_ENTRIES = 1000
@@ -80,7 +81,7 @@ def _dump_summary(view: StationView) -> Json:
         "contact": view.contact,
         "last_heard": view.last_heard and utc_text(view.last_heard),
         "silence": silence and vars(silence) | {"raised": utc_text(silence.raised)},
-        "gauges": [_dump_gauge(gauge) for gauge in view.gauges],
+        "gauges": [_dump_gauge(view, gauge) for gauge in view.gauges],
         "alarms": [event.model_dump(mode="json") for event in view.raised],
         "incidents": [_dump_incident(one) for one in view.incidents],
         "unexplained_alarms": view.unexplained,
@@ -96,12 +97,19 @@ def _dump_incident(incident: Incident) -> Json:
     return fields | {"opened": utc_text(incident.opened), "alarms": sorted(incident.alarms)}
 
 
-def _dump_gauge(gauge: GaugeView) -> Json:
+def _dump_gauge(view: StationView, gauge: GaugeView) -> Json:
     """Put the newest reading under either `current` or `last_known`, never both."""
     reading = {"time": utc_text(gauge.last.time)}
     reading |= {key: getattr(gauge.last, key) for key in _LEVEL_KEYS + _LEVEL_FLAGS}
     current, last_known = (reading, None) if gauge.current else (None, reading)
-    return {"id": gauge.id, "current": current, "last_known": last_known}
+    rate, margin = gauge.rate_m_per_h, find_margin(view, gauge)
+    return {
+        "id": gauge.id,
+        "current": current,
+        "last_known": last_known,
+        "rate_m_per_h": rate and round(rate, 4),
+        "margin": margin and vars(margin) | {"distance_m": round(margin.distance_m, 4)},
+    }
 
 
 def _dump_configuration(view: StationView) -> Json | None:

@@ -23,6 +23,8 @@ from floodeye.web.centre.context import (
     CentreHealth,
     count_conditions,
 )
+from floodeye.web.centre.margins import find_margin
+from floodeye.web.centre.sparkline import draw_sparkline
 from floodeye.web.centre.wording import format_age
 from floodeye.web.rendering import render
 
@@ -34,7 +36,9 @@ router = APIRouter()
 
 def add_overview(app: FastAPI) -> None:
     """Add the overview and the history to the centre's application."""
+    app.state.templates.filters |= {"margin": find_margin, "sparkline": draw_sparkline}
     app.state.overview = OverviewCache(app.state.templates)
+    app.state.centre.store.start_loading_recent()
     app.include_router(router)
 
 

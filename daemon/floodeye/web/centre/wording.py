@@ -2,11 +2,17 @@
 
 from datetime import datetime
 
-from floodeye.centre.records import Condition, GaugeView, SilenceReason, StationView
-from floodeye.notify.notice import AlarmEntry
+from floodeye.centre.records import DUPLICATE_ID, Condition, GaugeView, SilenceReason, StationView
+from floodeye.config.alarms import SEVERITIES
+from floodeye.display import Display
+from floodeye.notify.incidents import HIGH_WATER, LOW_WATER, Incident
+from floodeye.notify.notice import SILENCE, AlarmEntry
+from floodeye.payloads import AlarmPayload, ShortLevel
 from floodeye.readings import utc_text
 from floodeye.web.hydrograph import level_text
 from floodeye.web.rendering import ago
+
+_MAX_NAMES = 3
 
 CONDITIONS: dict[Condition, tuple[str, str]] = {
     "emergency": ("Emergency", "emergency"),
@@ -56,6 +62,40 @@ def format_alarm(alarm: str) -> str:
     return f"{name}: {part}" if part else name
 
 
+def format_incident(incident: Incident, view: StationView) -> str:
+    """Say in a few words what an incident is about, like `high water: bank, fast`."""
+    if incident.topic == SILENCE and view.silence:
+        return SILENCES[view.silence.reason]
+    if incident.topic == DUPLICATE_ID:
+        return "another station has this id; no alarm clears until one is renamed"
+    if incident.topic not in (HIGH_WATER, LOW_WATER):
+        return format_alarm(incident.topic)
+    names = sorted(alarm for alarm in incident.alarms if alarm not in SEVERITIES)
+    if names[_MAX_NAMES:]:
+        names[_MAX_NAMES:] = [f"{len(names) - _MAX_NAMES} more"]
+    return ": ".join(filter(None, (format_code(incident.topic), ", ".join(names))))
+
+
+def list_backlog(view: StationView) -> list[AlarmPayload]:
+    """Return the raised alarms that are in no incident, as those of a backlog are."""
+    return [e for e in view.raised if not any(e.alarm in one.alarms for one in view.incidents)]
+
+
+def format_level(level: ShortLevel, display: Display) -> str:
+    """Format a level in the site's unit, with ≥ or ≤ so that a bound never reads as a level."""
+    if level.level_m is None:
+        return "no level"
+    return {"within": "", "above": "≥ ", "below": "≤ "}[level.range] + display.length(level.level_m)
+
+
+def format_trend(gauge: GaugeView, display: Display) -> str:
+    """Format a gauge's trend after an arrow, or return nothing if it is unknown."""
+    if gauge.rate_m_per_h is None:
+        return ""
+    words = display.trend(gauge.rate_m_per_h)
+    return f"{'→' if words == 'steady' else '↗' if gauge.rate_m_per_h > 0 else '↘'} {words}"
+
+
 def format_update(entry: AlarmEntry) -> str:
     """Say in a word or two what happened to the alarm in a history entry."""
     return "still raised" if entry.update == "repeat" else format_code(entry.update or entry.state)
@@ -76,6 +116,10 @@ FILTERS = {
     "stale_age": format_stale_age,
     "alarm_name": format_alarm,
     "update_name": format_update,
+    "incident_words": format_incident,
+    "backlog": list_backlog,
+    "level_in": format_level,
+    "trend_in": format_trend,
     "as_words": format_code,
     "why_unknown": explain_unknown,
     "level_text": level_text,

@@ -24,7 +24,7 @@
   }
 
   async function act(form) {
-    const { id, revision, what, unit, confirm: question } = form.dataset;
+    const { id, revision, round, what, unit, confirm: question } = form.dataset;
     const [url, field, override] = [form.action, form.elements.value, form.elements.allow_out_of_range];
     const change = () => (/[\p{L}'"\u2019\u201d\u2032\u2033]/u.test(field.value) ? ` ${unit} to ${field.value}` : ` to ${field.value} ${unit}`);
     if (waiting.has(url) || (question && !confirm(question.replace("{change}", change)))) return;
@@ -32,7 +32,7 @@
     say("unknown", "Sent", "Waiting for the answer…");
     waiting.add(url);
     try {
-      const answer = await floodeye.post(url, { id, revision, value: field?.value, allow_out_of_range: override?.checked });
+      const answer = await floodeye.post(url, { id, revision, round: round && Number(round), value: field?.value, allow_out_of_range: override?.checked });
       say(...(answer.outcome === "done" ? ["ok", "Done"] : ["watch", "Pending"]), answer.message);
       form.reset();
     } catch (error) {
