@@ -76,9 +76,14 @@ class Station:
 
 
 def write_rendered_site(folder, broker_url, schedule="every_s = 900", extra=""):
-    """The demo's river, whose levels can be read, as station `demo`. Returns its station file."""
+    """The demo's river, whose levels can be read, as station `demo`. Returns its station file.
+
+    With None for the broker, it has no `[mqtt]`.
+    """
     config = write_site(folder, "flash", 0)
-    text = config.read_text().removesuffix(FORECAST_ALARM).replace("mqtt://127.0.0.1:0", broker_url)
+    mqtt = f'[mqtt]\nurl = "{broker_url}"' if broker_url else ""
+    text = config.read_text().removesuffix(FORECAST_ALARM)
+    text = text.replace('[mqtt]\nurl = "mqtt://127.0.0.1:0"', mqtt)
     config.write_text(text.replace("every_s = 1\n", f"{schedule}\n") + extra)
     return config
 

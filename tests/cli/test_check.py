@@ -28,7 +28,7 @@ def test_warnings_leave_the_file_valid(tmp_path):
     done = check(tmp_path, STATION.partition("[mqtt]")[0].replace("0.75", "75"))
     assert done.returncode == 0
     assert "valid, with 2 warnings" in done.stdout
-    assert "warning: mqtt: missing; `floodeye run` needs" in done.stderr
+    assert "warning: notices: there is no target and no broker, so NOBODY IS WARNED" in done.stderr
     assert "warning: alarms[high].level_m: 75.000 m is outside" in done.stderr
 
 

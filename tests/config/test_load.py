@@ -37,7 +37,7 @@ def test_a_simulated_source_is_no_folder(load):
 def test_only_the_daemon_needs_a_data_folder_a_schedule_and_a_broker(load):
     bare = STATION.partition("[schedule]")[0].replace('data_dir = "data"', "")
     assert load(bare).mqtt is None
-    with pytest.raises(ConfigError, match=r"(?s)2 errors.*schedule:.*mqtt:"):
+    with pytest.raises(ConfigError, match=r"(?s)1 error.*schedule:"):
         load(bare, daemon=True)
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from floodeye.config.cameras import Camera
+    from floodeye.config.errors import Problem
     from floodeye.config.gauges import Rig
     from floodeye.config.model import Config
     from floodeye.level.gauge import CompiledGauge
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def check(config: ConfigOption) -> None:
-    """Validate a station file, touching no camera or broker."""
+    """Validate a station file, touching no camera, broker or target."""
     from floodeye.level.reference import check_reference
     from floodeye.remote.config import StationFile, overlay_record_file
 
@@ -126,10 +127,13 @@ def _find_warnings(
 ) -> Iterator[object]:
     """Yield all that is valid, but would hamper the station."""
     from floodeye.config.advice import advise_on_daemon, advise_on_ranges
+    from floodeye.config.cross_checks import advise_on_delivery
     from floodeye.level.lakes import load_lakes
     from floodeye.level.reference import ReferenceGuard
 
     yield from advise_on_daemon(config)
+    yield from advise_on_delivery(config)
+    yield from _check_targets(config)
     ranges_m = {name: (gauge.low_m, gauge.high_m) for name, gauge in gauges.items()}
     yield from advise_on_ranges(config, ranges_m)
     for camera in config.cameras:
@@ -143,6 +147,16 @@ def _find_warnings(
         yield from (f"gauges[{name}]: {advice}" for advice in trial.advice)
     for name, lake in load_lakes(config.basins).items():
         yield from _advise_on_basin(config, name, lake, gauges.get(name))
+
+
+def _check_targets(config: Config) -> list[Problem]:
+    """Return the targets whose address, secret or certificate this user cannot use."""
+    problems: list[Problem] = []
+    if config.has_targets or config.heartbeat:
+        from floodeye.station.notices import open_targets
+
+        open_targets(config, problems)
+    return problems
 
 
 def _advise_on_basin(

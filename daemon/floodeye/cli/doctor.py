@@ -9,9 +9,9 @@ from floodeye.cli.common import ConfigOption
 
 
 def doctor(config: ConfigOption) -> None:
-    """Try the cameras, calibration, disk, broker and clock, and say how to mend each.
+    """Try the cameras, calibration, disk, broker, targets and clock, and say how to mend each.
 
-    It is safe beside a running station. Exit status 1 if a trial fails.
+    It sends no notice, and is safe beside a running station. Exit status 1 if a trial fails.
     """
     from floodeye.remote.config import load_effective_config
     from floodeye.station.doctor import run_checks

@@ -33,9 +33,9 @@ LimitOption = Annotated[
 
 
 def run(config: ConfigOption, once: OnceOption = False, time_limit: LimitOption = None) -> None:
-    """Run the station: measure on schedule, raise alarms and publish over MQTT.
+    """Run the station: measure on schedule, raise alarms, send notices, publish over MQTT.
 
-    It needs no broker to start; messages wait on disk. SIGTERM or Ctrl-C stops it,
+    A broker is optional. What cannot be sent waits on disk. SIGTERM or Ctrl-C stops it,
     and SIGHUP makes it read the station file again.
     """
     _check_limit(time_limit, once)

@@ -24,7 +24,7 @@ def status(
     config: ConfigOption,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Show the running station: levels, alarms, cameras, link, disk and clock.
+    """Show the running station: levels, alarms, cameras, broker, targets, disk and clock.
 
     If it is not running, show what it last stored, and exit with status 1.
     """
@@ -63,7 +63,17 @@ def _levels(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield "  last good", _reading(readings["last_good"])
     if "raised" in report:
         yield "Alarms", f"RAISED: {', '.join(report['raised'])}" if report["raised"] else "none"
-        yield "Queue", f"{report['queue_depth']} messages wait"
+        for incident in report.get("incidents", ()):
+            by = incident["acknowledged_by"]
+            answer = f"acknowledged by {by}" if by else "NOT ACKNOWLEDGED"
+            yield (
+                f"  {incident['topic'].replace('_', ' ').strip()}",
+                f"{incident['severity']}, {answer}",
+            )
+        if report["queue_depth"] or report.get("link", True):
+            yield "Queue", f"{report['queue_depth']} messages wait"
+    for name, count in report.get("waiting_notices", {}).items():
+        yield "Target", f"{name}: {count} notices wait"
 
 
 def _health(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -75,7 +85,10 @@ def _health(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     rate = f"every {report['every_s']:g} s" if report["every_s"] else "back-to-back"
     yield "Measuring", rate + (f" (fast: {report['fast']})" if "fast" in report else "")
     yield from (("Reference", fault) for fault in report.get("references", {}).values())
-    yield "Broker", _link(link)
+    yield "Broker", _link(link) if link else "none"
+    yield from (("Target", _target(target)) for target in report.get("targets", ()))
+    if report.get("warns_nobody"):
+        yield "Target", "none, so NOBODY IS WARNED; add [[notices]] or [mqtt]"
     yield "Disk", _disk(report["disk"])
     yield "Clock", f"{report['time']}, {clock.get('fault', 'trusted')}"
     if "remote" in report:
@@ -90,6 +103,12 @@ def _link(link: dict[str, Any]) -> str:
         return "connected, but DELIVERY IS UNPROVEN; try `floodeye doctor`"
     refused = ", ".join(link.get("refused", ()))
     return f"connected, but it refuses {refused}" if refused else "connected"
+
+
+def _target(target: dict[str, Any]) -> str:
+    state = f"FAILING: {target['fault']}" if target["fault"] else "no failure"
+    waiting = f"; {target['waiting']} notices wait" if target["waiting"] else ""
+    return f"{target['name']}: {state}{waiting}"
 
 
 def _reading(reading: dict[str, Any] | None) -> str:

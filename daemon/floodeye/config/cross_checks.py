@@ -12,15 +12,11 @@ from floodeye.config.errors import (
     get_entry_id,
 )
 from floodeye.config.model import Config
+from floodeye.config.services import is_loopback
 from floodeye.text import quoted, suggestion
 
 # In any entry, these keys hold the id of an entry in another list.
 _TARGETS = {"camera": "cameras", "gauge": "gauges"}
-
-_DAEMON_NEEDS = {
-    ("schedule",): "a section [schedule] with every_s",
-    ("mqtt",): "a section [mqtt] with the broker's url",
-}
 
 
 def check_references(root: ConfigNode) -> Iterator[Problem]:
@@ -44,12 +40,33 @@ def check_references(root: ConfigNode) -> Iterator[Problem]:
 
 def check_daemon_sections(root: ConfigNode) -> Iterator[Problem]:
     """Yield the missing sections that `floodeye run` needs, and other commands do not."""
-    for location, wanted in _DAEMON_NEEDS.items():
-        place = root.find(location)
-        if place.value is None:
-            yield Problem(place.key, f"missing; `floodeye run` needs {wanted}")
+    if root.child("schedule").value is None:
+        yield Problem("schedule", "missing; `floodeye run` needs a section [schedule] with every_s")
     if root.child("gauges").value in ([], ()) and not root.child("rigs").value:
         yield Problem("gauges", "empty; `floodeye run` needs a section [[gauges]]")
+
+
+def advise_on_delivery(config: Config) -> Iterator[Problem]:
+    """Yield what is valid, but keeps alarms from people or people from acknowledging them."""
+    if config.warns_nobody:
+        fix = "add [[notices]], [[webhooks]] or [[emails]], or [mqtt] for a centre"
+        yield Problem("notices", f"there is no target and no broker, so NOBODY IS WARNED; {fix}")
+    if not config.mqtt and config.homeassistant:
+        yield Problem("homeassistant", "does nothing without a broker; add [mqtt]")
+    if not config.mqtt and config.remote.trusted_keys:
+        yield Problem("remote", "no command or change can arrive without a broker; add [mqtt]")
+    for section in ("notices", "webhooks", "emails"):
+        for target in getattr(config, section):
+            key = f"{section}[{target.id}]"
+            if target.stations and config.station.id not in target.stations:
+                yield Problem(f"{key}.stations", "lacks this station, so it is told nothing")
+            if target.after_s and not (config.web or (config.mqtt and config.remote.trusted_keys)):
+                fix = "nobody can acknowledge, so every alarm escalates; add [web]"
+                yield Problem(f"{key}.after_s", fix)
+    web = config.web
+    if web and (config.notices or config.emails) and is_loopback(web.host) and not web.public_url:
+        fix = "set it, or set host and a password"
+        yield Problem("web.public_url", f"the links in notices open only on this machine; {fix}")
 
 
 def check_rig_sources(config: Config) -> Iterator[Problem]:

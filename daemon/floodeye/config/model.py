@@ -141,6 +141,16 @@ class Config(Section):
     """
 
     @property
+    def has_targets(self) -> bool:
+        """Whether the station itself tells anyone of its alarms."""
+        return bool(self.notices or self.webhooks or self.emails)
+
+    @property
+    def warns_nobody(self) -> bool:
+        """Whether its alarms have nowhere to go."""
+        return not (self.mqtt or self.has_targets)
+
+    @property
     def source_by_gauge(self) -> dict[str, str]:
         """The id of what measures each gauge and rig: the gauge's camera, or the rig itself."""
         cameras = {gauge.id: gauge.camera for gauge in self.gauges}

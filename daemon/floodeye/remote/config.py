@@ -58,6 +58,8 @@ class StationFile:
         """Return the configuration with `overlay` applied, if a key is trusted. Or ConfigError."""
         if not overlay or not self.config.remote.trusted_keys:
             return self.config
+        if self.config.mqtt is None:  # an overlay must not bring back a broker that was removed
+            overlay = {key: part for key, part in overlay.items() if key != "mqtt"}
         origin = f"{self.path.name} with the remote overlay"
         data = merge(
             self.data, localise(overlay, _attachments_folder(self.config.station.data_dir))

@@ -63,6 +63,7 @@ _MAX_PROBLEMS = 20
 # Keys that are local on purpose, for which no other spelling is suggested.
 _LOCAL_KEY = re.compile(
     r"(.*_)?(file|credential|dir|keys?|password|sha256|tls)|station|remote|storage"
+    r"|notices|webhooks|emails|heartbeat"
 )
 _SECRET_PARAMETER = re.compile(r"(pass(word|wd)?|pwd?|pas|token|secret|auth|key)=", re.IGNORECASE)
 _WHY_NO_LOGIN = "config/set can be read at the broker, so a login belongs in the station's own file"

@@ -1,4 +1,4 @@
-"""Run the alarm engine on a station's stored state, and queue the messages of its events."""
+"""Run the alarm engine on a station's stored state, and queue what its events give to send."""
 
 import json
 import logging
@@ -24,9 +24,11 @@ from floodeye.config.alarms import AlarmRule, AlarmWithLevel, WaveAlarm
 from floodeye.config.model import Config
 from floodeye.errors import UsageError
 from floodeye.mqtt.topics import Topics
+from floodeye.notify.incidents import Member, OpenAlarm
 from floodeye.payloads import ThresholdStatus
 from floodeye.readings import Reading, Waves
 from floodeye.station.evidence import EvidenceImages
+from floodeye.station.incidents import StationIncidents
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database, Facts
 from floodeye.store.outbox import Outbox
@@ -60,6 +62,7 @@ class AlarmManager:
         self._log, self._readings = AlarmLog(database), ReadingLog(database)
         self._outbox = Outbox(database)
         self._cap = CapFeed(database, config)
+        self.incidents = StationIncidents(database, config.station.id, clock)
 
     def states(self) -> dict[str, AlarmState]:
         """Return the state of every alarm in force, by id."""
@@ -120,7 +123,7 @@ class AlarmManager:
         return self._store(states, outcomes)
 
     def tick(self, condition: station_faults.StationCondition) -> None:
-        """Advance by time: station alarms, repeats, overdue checks and CAP renewals."""
+        """Advance by time: station alarms, repeats, overdue checks, CAP renewals, escalation."""
 
         def advance(rule: Rule, state: AlarmState, now: datetime) -> Outcome:
             outcome = Outcome(state)
@@ -130,9 +133,11 @@ class AlarmManager:
 
         def work() -> EventsById:
             events = self._advance_all(advance)
-            for alarm, state in self.states().items():
+            states = self.states()
+            for alarm, state in states.items():
                 if state.raised:
                     self._cap.renew(alarm, self._clock())
+            self.incidents.review(self._list_open(states))
             return events
 
         self._commit(work)
@@ -157,6 +162,24 @@ class AlarmManager:
             episode = self._episode_seen(alarm, event_id, states[alarm]) if event_id else None
             outcome = lifecycle.acknowledge(rule, states[alarm], self._station, now, by, episode)
             return self._store(states, {alarm: outcome})
+
+        self._commit(work)
+
+    def acknowledge_incident(self, incident_id: str, round_: int, by: str) -> None:
+        """Acknowledge an incident as it was in a round, and all its alarms. Raises UsageError."""
+
+        def work() -> EventsById:
+            incident = self.incidents.check_round(incident_id, round_)
+            states, now = self.states(), self._clock()
+            name = incident.acknowledged_by or by
+            outcomes = {
+                id_: lifecycle.acknowledge(rule, states[id_], self._station, now, name)
+                for id_, rule in self.rules.items()
+                if id_ in incident.alarms and states[id_].raised
+            }
+            events = self._store(states, outcomes)
+            self.incidents.acknowledge(incident, name)
+            return events
 
         self._commit(work)
 
@@ -231,6 +254,14 @@ class AlarmManager:
             raise UsageError(f"Alarm {alarm} has news since that event; acknowledge its newest.")
         return str(seen["episode"])
 
+    def _list_open(self, states: Mapping[str, AlarmState]) -> list[OpenAlarm]:
+        """List the alarms that need an answer, which those of a backlog do not."""
+        return [
+            OpenAlarm(id_, rule.kind, Member(rule.severity, state.confirmed), state.acknowledged_by)
+            for id_, rule in self.rules.items()
+            if (state := states[id_]).raised and not state.backlog_at
+        ]
+
     def _rule(self, alarm: str) -> Rule:
         if alarm not in self.rules:
             raise UsageError(f"There is no alarm {alarm!r}; use one of {', '.join(self.rules)}.")
@@ -254,7 +285,7 @@ class AlarmManager:
         return self._announce(event for outcome in outcomes.values() for event in outcome.events)
 
     def _announce(self, events: Iterable[AlarmEvent]) -> EventsById:
-        """Store each event, and queue it for its own topic and for CAP."""
+        """Store each event, and queue it for its own topic, for CAP and for the targets."""
         # Ids are random, so that they stay unique when a station starts again on a new card.
         by_id = {str(uuid.uuid4()): event for event in events}
         for event_id, event in by_id.items():
@@ -265,6 +296,7 @@ class AlarmManager:
             self._outbox.add(replace(message, retain=not event.exercise), Priority.ALARM)
             if event.is_significant:
                 self._cap.announce(payload, self._clock())
+            self.incidents.add_event(payload)
         return by_id
 
     def _withdraw(self, alarm: str, now: datetime) -> None:
@@ -273,6 +305,7 @@ class AlarmManager:
         if message.topic in self._outbox.retained():
             self._outbox.add(message, Priority.ALARM)
         self._cap.withdraw(alarm, now)
+        self.incidents.withdraw(alarm, self._list_open(self.states()))
 
 
 class CapFeed:

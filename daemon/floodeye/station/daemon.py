@@ -48,8 +48,8 @@ def run_station(path: Path, supervisor: Supervisor, serve_pages: Serve) -> None:
 def run_once(path: Path, supervisor: Supervisor, limit_s: float | None) -> None:
     """Measure once and deliver, for a station that sleeps in between.
 
-    Raises `FloodeyeError` if the time ran out. Remote messages are handled last, so that no alarm
-    waits for a change of configuration.
+    Raises `FloodeyeError` if the time ran out or a target fails. Remote messages are handled last,
+    so that no alarm waits for a change of configuration.
     """
     with open_daemon(path, supervisor, sleeps=True) as loop:
         station = loop.build_first()
@@ -106,19 +106,37 @@ def _run_cycle(station: RunningStation, supervisor: Supervisor, limit_s: float |
         station.alarms.give_up_checks()
         station.tidy()
         station.tick_alarms(station.health())
-        if not wait_for(lambda: station.publisher.wait_until_sent(_DRAIN_POLL_S)):
+        if not wait_for(lambda: _has_sent(station, _DRAIN_POLL_S)):
             return
-        is_delivered = station.publisher.connected and not station.outbox.depth()
-    problems = [f"camera {camera} had not finished" for camera in unfinished]
-    if not is_delivered:
-        cause = f" ({station.publisher.fault})" if station.publisher.fault else ""
-        waiting = f"{station.outbox.depth()} messages wait for the next run"
-        problems.append(f"the broker had not taken everything{cause}: {waiting}")
+        problems = [f"camera {camera} had not finished" for camera in unfinished]
+        problems += _list_undelivered(station)
+        if station.notifier.heartbeat and station.can_warn(station.health()):
+            station.notifier.heartbeat.call()
     if problems:
         raise FloodeyeError(
-            f"After {limit_s:g} s, {'; '.join(problems)}. "
+            f"After {min(round(time.monotonic() - began), limit_s):g} s, {'; '.join(problems)}. "
             "Try `floodeye doctor`, or a longer --time-limit."
         )
+
+
+def _has_sent(station: RunningStation, timeout_s: float) -> bool:
+    """Tell whether the broker and every target have taken all that waits for them."""
+    if station.publisher and not station.publisher.wait_until_sent(timeout_s):
+        return False
+    return not any(target.waiting for target in station.notifier.targets())
+
+
+def _list_undelivered(station: RunningStation) -> Iterator[str]:
+    if (link := station.publisher) and (station.outbox.depth() or not link.connected):
+        cause = f" ({link.fault})" if link.fault else ""
+        waiting = f"{station.outbox.depth()} messages wait for the next run"
+        yield f"the broker had not taken everything{cause}: {waiting}"
+    for name, fault, count in station.notifier.targets():
+        if count:
+            cause = f" ({fault})" if fault else ""
+            yield f"{name} had not taken everything{cause}: {count} notices wait for the next run"
+        elif fault:
+            yield f"{name} was failing ({fault})"
 
 
 def _has_measured(station: RunningStation, spent_s: float, limit_s: float) -> bool:
@@ -147,7 +165,7 @@ def _handle_remote_messages(loop: MainLoop, supervisor: Supervisor) -> None:
 
     def has_finished() -> bool:
         is_busy = any(worker.is_busy for worker in loop.station.workers.values())
-        return not is_busy and loop.station.publisher.wait_until_sent(0.1)
+        return not is_busy and _has_sent(loop.station, 0.1)
 
     if supervisor.stopped or not (loop.remote and loop.remote.has_work()):
         return

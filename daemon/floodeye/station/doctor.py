@@ -1,4 +1,4 @@
-"""Try a station's cameras, gauges, disk, broker and clock, for `floodeye doctor`."""
+"""Try a station's cameras, gauges, disk, broker, targets and clock, for `floodeye doctor`."""
 
 import os
 import shutil
@@ -19,8 +19,11 @@ from floodeye.capture.skipped import SkippedFiles
 from floodeye.capture.stills import find_media
 from floodeye.capture.uploads import QUIET_S, hold_file, watch_rewrites
 from floodeye.config.cameras import Camera
+from floodeye.config.cross_checks import advise_on_delivery
+from floodeye.config.errors import Problem
 from floodeye.config.gauges import Rig
 from floodeye.config.model import MB, Config
+from floodeye.config.services import Mqtt
 from floodeye.errors import CaptureError, ConfigError, FloodeyeError
 from floodeye.level.memory import MemoryFile
 from floodeye.level.meter import Meter
@@ -28,6 +31,7 @@ from floodeye.level.reference import ReferenceGuard
 from floodeye.mqtt.probe import UNPROVEN_ADVICE, probe_broker
 from floodeye.readings import Reading, utc_text
 from floodeye.station.health import check_clock, last_written
+from floodeye.station.notices import HEARTBEAT, open_targets
 from floodeye.stereo.live.rig import LiveRig, RigReport
 from floodeye.store.file import is_locked
 from floodeye.text import printable
@@ -92,7 +96,9 @@ def run_checks(config: Config) -> Iterator[CheckResult]:
             "warn", "alarms", "there are none", "Add [[alarms]], or nobody is warned."
         )
     yield try_disk(config)
-    yield _try_broker(config)
+    if config.mqtt:
+        yield _try_broker(config.mqtt, config.station.id)
+    yield from try_targets(config)
     yield try_clock(config)
 
 
@@ -322,17 +328,25 @@ def _judge_report(part: str, report: RigReport) -> CheckResult:
     return CheckResult("ok", part, f"{seen}; compare the level with the water")
 
 
-def _try_broker(config: Config) -> CheckResult:
-    if config.mqtt is None:
-        return CheckResult("FAIL", "broker", "there is none", "Add [mqtt] with its url.")
+def try_targets(config: Config) -> Iterator[CheckResult]:
+    """Check that alarms have somewhere to go, and read the targets' secrets. Nothing is sent."""
+    problems: list[Problem] = []
+    routes, heartbeat = open_targets(config, problems)
+    names = [route.name for route in routes] + ([HEARTBEAT] if heartbeat else [])
+    yield from (
+        CheckResult("ok", name, "its settings can be used; nothing was sent") for name in names
+    )
+    yield from (CheckResult("FAIL", problem.key, problem.message) for problem in problems)
+    for problem in advise_on_delivery(config):
+        is_fatal = config.warns_nobody and problem.key == "notices"
+        yield CheckResult("FAIL" if is_fatal else "warn", problem.key, problem.message)
+
+
+def _try_broker(mqtt: Mqtt, station: str) -> CheckResult:
     try:
-        is_proven = probe_broker(config.mqtt, config.station.id)
+        is_proven = probe_broker(mqtt, station)
     except FloodeyeError as error:
         return CheckResult("FAIL", "broker", str(error))
     if not is_proven:
-        return CheckResult(
-            "warn", "broker", f"delivery is unproven: {config.mqtt.url} {UNPROVEN_ADVICE}."
-        )
-    return CheckResult(
-        "ok", "broker", f"{config.mqtt.host}:{config.mqtt.port} accepts this station"
-    )
+        return CheckResult("warn", "broker", f"delivery is unproven: {mqtt.url} {UNPROVEN_ADVICE}.")
+    return CheckResult("ok", "broker", f"{mqtt.host}:{mqtt.port} accepts this station")

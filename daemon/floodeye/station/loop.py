@@ -65,7 +65,8 @@ class MainLoop:
 
     def build(self, config: Config) -> RunningStation:
         """Build a station without disturbing the running one. Raises `ConfigError`."""
-        return RunningStation(config, self._database, self._clock, self._sleeps)
+        find_link_url = self._pages.find_url if self._pages else lambda: None
+        return RunningStation(config, self._database, self._clock, self._sleeps, find_link_url)
 
     def build_first(self) -> RunningStation:
         """Build the station that the file and the stored overlay give."""
@@ -76,9 +77,9 @@ class MainLoop:
         self._station, keys = station, station.config.remote.trusted_keys
         if self._pages:
             self._pages.show(LiveView(station, self._database))
-        if self.remote and self.remote.verifier.keys != keys:
+        if self.remote and (self.remote.verifier.keys != keys or not station.publisher):
             self._close_remote()  # which discards all that a revoked key has signed
-        if not keys:
+        if not (keys and station.publisher):
             self._withdraw_remote_state()
             return
         if not self.remote:
@@ -99,7 +100,8 @@ class MainLoop:
     def switch(self, successor: RunningStation) -> None:
         """Stop the station and start another. Only a broker that is being left sees a stop."""
         old, new = self.station.config.mqtt, successor.config.mqtt
-        self.station.publisher.has_successor = bool(old and new and old.url == new.url)
+        if publisher := self.station.publisher:
+            publisher.has_successor = bool(old and new and old.url == new.url)
         self._started.close()
         self._start(successor)
 
@@ -154,12 +156,18 @@ class MainLoop:
         if (station := self._station) is None:
             return {"state": "starting"}
         report = station.status.present()
-        report["link"] = {
-            "connected": station.publisher.connected,
-            "fault": station.publisher.fault,
-            "proven": station.publisher.proven,
-            "refused": sorted(station.publisher.refused_topics),
+        report["link"] = (link := station.publisher) and {
+            "connected": link.connected,
+            "fault": link.fault,
+            "proven": link.proven,
+            "refused": sorted(link.refused_topics),
         }
+        report["targets"] = [target._asdict() for target in station.notifier.targets()]
+        report["warns_nobody"] = station.config.warns_nobody
+        report["incidents"] = [
+            {name: getattr(one, name) for name in ("topic", "severity", "acknowledged_by")}
+            for one in station.alarms.incidents.list_open()
+        ]
         if faults := station.reference_faults:
             report["references"] = faults
         if skipped := {

@@ -141,10 +141,13 @@ class ConfigChange:
             fault = self._final.reference_faults.get(camera.id)
             if fault and camera.reference != old_references.get(camera.id):
                 raise ConfigError(fault)
+        known = loop.station.notifier.problems
+        if problems := [one for one in self._final.notifier.problems if one not in known]:
+            raise ConfigError("; ".join(map(str, problems)))
         if (old.cameras, old.gauges, old.rigs) != (new.cameras, new.gauges, new.rigs):
             self._await_baseline()
         self._requirements = list(find_requirements(old, new, loop.station.recorder.latest()))
-        self._changes_broker = old.mqtt != new.mqtt
+        self._changes_broker = new.mqtt is not None and old.mqtt != new.mqtt
         self.caveat: str | None = None
 
     @property
@@ -168,8 +171,8 @@ class ConfigChange:
                 self._try_camera(requirement)
         if loop.station is not self._final:
             loop.switch(self._final)
-        link = self._final.publisher
-        if self._changes_broker and not loop.wait_for(lambda: link.has_connected, CONNECTING_S):
+        link = self._final.publisher if self._changes_broker else None
+        if link and not loop.wait_for(lambda: link.has_connected, CONNECTING_S):
             raise ProbationError(f"the new broker did not take the link: {link.fault}")
 
     def roll_back(self) -> None:
@@ -192,12 +195,12 @@ class ConfigChange:
 
     def _try_broker(self) -> None:
         assert self._new.mqtt is not None
-        station = self._loop.station
-        topics = station.publisher.subscription.topics if station.publisher.subscription else ()
+        station, link = self._loop.station, self._loop.station.publisher
+        topics = link.subscription.topics if link and link.subscription else ()
         # Not retained: if this broker is given up, it must not show a station that is not there.
         status = replace(station.status.online(), retain=False)
         is_proven = publish_once(self._new.mqtt, self._new.station.id, status, topics)
-        if station.publisher.proven and not is_proven:
+        if link and link.proven and not is_proven:
             raise ProbationError(f"{self._new.mqtt.url} {UNPROVEN_ADVICE}")
 
     def _try_camera(self, requirement: Requirement) -> None:

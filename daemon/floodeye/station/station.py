@@ -1,4 +1,4 @@
-"""The parts that one configuration gives: workers, recorder and publisher, and their tick."""
+"""The parts that one configuration gives: workers, recorder, publisher, senders, and their tick."""
 
 import logging
 import time
@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from floodeye.alarms.station_faults import SETTLING_S, StationCondition
+from floodeye.config.cross_checks import advise_on_delivery
 from floodeye.config.model import Config
 from floodeye.errors import UsageError
 from floodeye.level.reference import ReferenceGuard
@@ -15,6 +16,7 @@ from floodeye.mqtt.homeassistant import build_discovery_messages
 from floodeye.mqtt.publisher import Publisher
 from floodeye.payloads import KEY_SUFFIX_CHARS
 from floodeye.station.health import ClockHealth, Pace, StationHealth
+from floodeye.station.notices import Notifier
 from floodeye.station.recorder import Recorder
 from floodeye.station.schedule import Scheduler
 from floodeye.station.status import StatusMessages, StatusTimer, summarise_gauges
@@ -30,13 +32,15 @@ WORKERS_STOP_S = 2.0
 LINK_STOP_S = 2.5
 LINK_STALL_S = 60.0
 TIDY_EVERY_S = 60.0
+TICK_STALL_S = 60.0
 
 
 class RunningStation:
     """A station under one configuration. All that must outlast it is in the database.
 
     Building one checks the configuration and starts nothing. It can be run once; a reload builds
-    another. `config` comes from `load_config(path, daemon=True)`.
+    another. `config` comes from `load_config(path, daemon=True)`. `find_link_url` gives the
+    page's address for the links in notices. Without `[mqtt]`, there is no `publisher`.
     """
 
     def __init__(
@@ -45,18 +49,20 @@ class RunningStation:
         database: Database,
         clock: Callable[[], ClockHealth],
         sleeps: bool = False,
+        find_link_url: Callable[[], str | None] = lambda: None,
     ) -> None:
-        assert config.mqtt is not None
         assert config.schedule is not None
         self.config, self.schedule = config, config.schedule
         self._database, self._clock = database, clock
         self.outbox = Outbox(database)
         self.status = StatusMessages(config, self._status_fields, sleeps)
-        self.publisher = Publisher(
-            config.mqtt, f"floodeye-{config.station.id}", self.outbox, self.status
-        )
+        self.publisher: Publisher | None = None
+        if config.mqtt:
+            client_id = f"floodeye-{config.station.id}"
+            self.publisher = Publisher(config.mqtt, client_id, self.outbox, self.status)
         self.recorder = Recorder(database, config)
         self.alarms = self.recorder.alarms
+        self.notifier = Notifier(database, config, self.recorder, find_link_url)
 
         watched = {gauge.camera for gauge in config.gauges}
         self._references = [ReferenceGuard(config, c) for c in config.cameras if c.id in watched]
@@ -75,6 +81,7 @@ class RunningStation:
         self._pace = Pace(self.schedule.every_s)
         self._scheduler = Scheduler(self._pace.every_s, self.measure_now)
         self._next_tidy_at = 0.0
+        self._sound_until = 0.0  # each tick that finds the station able to warn moves this on
         self._logged_stalls: list[str] = []
         self._logged_clock_fault: str | None = None
 
@@ -85,15 +92,20 @@ class RunningStation:
 
     @contextmanager
     def running(self, supervisor: Supervisor) -> Iterator[None]:
-        """Run the threads of the publisher and the workers, which wait for `measure_now`."""
-        self._database.on_change = self.publisher.wake
+        """Run the threads that send, and those of the workers, which wait for `measure_now`."""
+        publisher = self.publisher
+        self._database.has_broker = publisher is not None
+        self._database.on_change = publisher.wake if publisher else lambda: None
+        for problem in advise_on_delivery(self.config):
+            log.warning("%s", problem)
         self.alarms.adopt_rules()
         for reference in self._references:
             reference.keep()
         queue_discovery(self._database, self.config)
         self.recorder.forget_removed_gauges()
 
-        link_thread = supervisor.spawn("the link", self.publisher.run)
+        senders = [supervisor.spawn("the link", publisher.run)] if publisher else []
+        senders += self.notifier.start(supervisor, lambda: time.monotonic() < self._sound_until)
         threads = [supervisor.spawn(f"camera {id_}", one.run) for id_, one in self.workers.items()]
         is_orderly = False
         try:
@@ -103,8 +115,10 @@ class RunningStation:
             for worker in self.workers.values():
                 worker.stop()
             join_within(threads, WORKERS_STOP_S)
-            self.publisher.stop(is_orderly)
-            join_within([link_thread], LINK_STOP_S)
+            if publisher:
+                publisher.stop(is_orderly)
+            self.notifier.stop()
+            join_within(senders, LINK_STOP_S)
 
     @contextmanager
     def scheduled(self) -> Iterator[None]:
@@ -129,13 +143,15 @@ class RunningStation:
         self._set_pace(health.pace)
         self.log_clock_fault(health)
         self._report_to_systemd(health, systemd)
-        if self._status_timer.is_due(self._fingerprint(health)):
+        self._sound_until = time.monotonic() + TICK_STALL_S if self.can_warn(health) else 0.0
+        if self.publisher and self._status_timer.is_due(self._fingerprint(health)):
             self.publisher.refresh_status()
 
     def tidy(self) -> None:
         """Keep the data folder within its quota."""
         self._next_tidy_at = time.monotonic() + TIDY_EVERY_S
         self.recorder.folder.tidy()
+        self.notifier.tidy()
 
     def tick_alarms(self, health: StationHealth, uptime_s: float = SETTLING_S) -> None:
         """Advance the alarms by time and by the station's health."""
@@ -172,7 +188,18 @@ class RunningStation:
     def stalled(self, health: StationHealth) -> list[str]:
         """List the parts that only a restart would mend. A dead camera or broker is not one."""
         parts = [f"camera {id_}" for id_, one in health.cameras.items() if one.state == "stalled"]
-        return parts if self.publisher.is_alive_within(LINK_STALL_S) else [*parts, "the link"]
+        if self.publisher and not self.publisher.is_alive_within(LINK_STALL_S):
+            parts.append("the link")
+        return parts + self.notifier.stalled()
+
+    def can_warn(self, health: StationHealth) -> bool:
+        """Tell whether the station measures, and has a working way to tell someone."""
+        has_camera = any(
+            self.workers[id_].cycles and one.state != "lost" for id_, one in health.cameras.items()
+        )
+        has_link = self.publisher is not None and self.publisher.connected
+        is_heard = has_link or self.notifier.reaches_anyone()
+        return has_camera and is_heard and not self.stalled(health)
 
     def _known(self, camera_id: str) -> str:
         if camera_id not in self.workers:
@@ -205,8 +232,15 @@ class RunningStation:
         if not stalled:
             systemd.feed_watchdog()
         cameras = ", ".join(f"{id_} {camera.state}" for id_, camera in health.cameras.items())
-        link = "connected" if self.publisher.connected else "not connected"
-        systemd.status(f"Measuring {_describe_pace(health.pace)}; {cameras}; broker {link}")
+        parts = [f"Measuring {_describe_pace(health.pace)}", cameras]
+        if self.publisher:
+            parts.append(f"broker {'connected' if self.publisher.connected else 'not connected'}")
+        if self.config.warns_nobody:
+            parts.append("NOBODY IS WARNED: no broker and no target")
+        elif targets := self.notifier.targets():
+            failing = ", ".join(one.name for one in targets if one.fault)
+            parts.append(f"not reaching {failing}" if failing else "no target fails")
+        systemd.status("; ".join(parts))
 
     def _fingerprint(self, health: StationHealth) -> object:
         # An alarm that becomes known to be safe may end one that the centre still holds.

@@ -20,6 +20,7 @@ from floodeye.payloads import StatusPayload, encode_short_reading
 from floodeye.rates import TokenBucket
 from floodeye.station.schedule import next_slot
 from floodeye.store.file import ReadOnlyDatabase, StoreError
+from floodeye.store.notices import NoticeLog
 from floodeye.store.outbox import Message
 from floodeye.store.readings import LatestReadings, ReadingLog
 
@@ -122,7 +123,7 @@ def summarise_gauges(latest: Mapping[str, LatestReadings]) -> dict[str, Any]:
 
 
 def read_stored_status(config: Config) -> dict[str, Any]:
-    """Read `gauges`, `raised` and `queue_depth` from the database, or else give a `fault`.
+    """Read `gauges`, `raised`, `queue_depth` and `waiting_notices`, or else give a `fault`.
 
     It only reads, so it is safe beside a daemon.
     """
@@ -136,11 +137,15 @@ def read_stored_status(config: Config) -> dict[str, Any]:
         ((depth,),) = database.execute("SELECT count(*) FROM outbox")
     except (StoreError, OSError, ValueError, KeyError) as error:
         return {"fault": str(error)}
+    waiting = {}
+    with suppress(StoreError):  # release 0.1 has no such table
+        waiting = NoticeLog(database).counts()
     gauges = {gauge: latest.get(gauge, LatestReadings()) for gauge in config.level_ids}
     return {
         "gauges": summarise_gauges(gauges),
         "raised": sorted(alarm for alarm, state in states.items() if state.raised),
         "queue_depth": depth,
+        "waiting_notices": waiting,
     }
 
 

@@ -1,8 +1,9 @@
-"""What the station's page shows, and the thread that serves it. Nothing here changes a station."""
+"""What the station's page shows, and the thread that serves it."""
 
 import json
 import logging
 import threading
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 
 MAX_DRAWN = 16  # a page asks for its picture a moment after a newer reading may have come
 RETRY_S, STOP_S = 30.0, 2.0
+STARTING_S = 10.0  # the most that a notice waits for its link, while the page starts
 
 
 class ReadingPictures:
@@ -145,7 +147,7 @@ class LiveView:
 
 
 Serve = Callable[[Web, SecretStr | None, Callable[[], LiveView]], AbstractContextManager[str]]
-"""Serves pages of whichever view is current, and gives their URL. `web` implements it."""
+"""Serves pages of whichever view is current, and gives the URL for links. `web` implements it."""
 
 
 class PageServer:
@@ -161,14 +163,22 @@ class PageServer:
         self._server = ExitStack()
         self._served: tuple[Web, SecretStr | None] | None = None
         self._last_error: str | None = None
+        self._url: str | None = None
+        self._settled, self._settles_by = threading.Event(), 0.0
 
     def show(self, view: LiveView) -> None:
         """Serve this view from now on, under its configuration."""
-        self._view = view
+        self._view, self._settles_by = view, time.monotonic() + STARTING_S
+        self._settled.clear()
         self._changed.set()
         if view.config.web and not self._thread:
             self._thread = threading.Thread(target=self._run, name="the page", daemon=True)
             self._thread.start()
+
+    def find_url(self) -> str | None:
+        """Return the page's address, or None if it is not served. It waits for one that starts."""
+        self._settled.wait(max(self._settles_by - time.monotonic(), 0))
+        return self._url
 
     def close(self) -> None:
         self._closing = True
@@ -187,14 +197,15 @@ class PageServer:
                     self._update_server(self._view.config.web)
                 except Exception as error:  # noqa: BLE001 - a page must never stop the station
                     self._fail(error)
+                self._settled.set()
 
     def _update_server(self, web: Web | None) -> None:
         wanted = (web, read_secret(web.password_file, web.password_credential)) if web else None
         if wanted != self._served:
             self._stop()
             if wanted:
-                url = self._server.enter_context(self._serve(*wanted, lambda: self._view))
-                log.info("The station's page is at %s", url)
+                self._url = self._server.enter_context(self._serve(*wanted, lambda: self._view))
+                log.info("The station's page is at %s", self._url)
         self._served, self._last_error = wanted, None
 
     def _fail(self, error: Exception) -> None:
@@ -205,5 +216,5 @@ class PageServer:
         self._last_error = str(error) or repr(error)
 
     def _stop(self) -> None:
-        self._served = None
+        self._served = self._url = None
         self._server.close()

@@ -59,6 +59,16 @@ class AlarmLog:
         )
         return [json.loads(payload) for (payload,) in rows]
 
+    def newest(self, alarm: str) -> dict[str, Any] | None:
+        """Return an alarm's newest event that is not about the past, if one is still kept."""
+        rows = self._database.execute(
+            "SELECT number, payload FROM alarm_events WHERE alarm = ? AND CASE WHEN "
+            "json_valid(payload) THEN json_extract(payload, '$.past') IS NULL END "
+            "ORDER BY number DESC LIMIT 1",
+            alarm,
+        )
+        return next((json.loads(payload) | {"number": number} for number, payload in rows), None)
+
     def append(self, alarm: str, event: dict[str, Any]) -> dict[str, Any]:
         """Store an event, and return it with its `number`."""
         sql = "INSERT INTO alarm_events (alarm, payload) VALUES (?, ?)"

@@ -42,12 +42,14 @@ class Database:
 
     It then moves into memory, and `fault` says why, until `recover` can return to the file.
     `on_change` is called after each transaction that wrote something, and after a recovery.
+    Unless `has_broker`, the outbox takes no messages.
     """
 
     def __init__(self, data_dir: Path) -> None:
         self.path = data_dir / FILE_NAME
         self.fault: str | None = None
         self.on_change: Callable[[], None] = lambda: None
+        self.has_broker = True
         self._lock = threading.RLock()
         self._in_transaction = False
         self._fallback: MemoryFallback | None = None

@@ -21,7 +21,8 @@ Row = tuple[Any, ...]
 
 _DAMAGED_FOLDER = "damaged"
 # The tables that grow, and how many of their newest rows go into memory. Others are copied whole.
-_ROWS_IN_MEMORY = {"readings": 5000, "alarm_events": 500, "outbox": 500}
+_ROWS_IN_MEMORY = {"readings": 5000, "alarm_events": 500, "outbox": 500, "notices": None}
+_QUEUES = "outbox", "notices"  # what was sent from memory must leave the file too
 # A new file gets only the newest history, because an alarm may be waiting.
 _ROWS_IN_NEW_FILE = {"outbox": None, "alarm_events": 10_000, "readings": 50_000}
 
@@ -90,7 +91,10 @@ class MemoryFallback:
 
     def _mark_stored(self) -> None:
         self._stored_seq = _last_number(self.connection, "readings")
-        self._stored_messages = self.connection.execute("SELECT id FROM outbox").fetchall()
+        self._stored_rows = {
+            queue: self.connection.execute(f"SELECT rowid FROM {queue}").fetchall()
+            for queue in _QUEUES
+        }
 
     def _copy_live_state(self, salvage: "Salvage") -> None:
         for table in self._tables():
@@ -107,7 +111,8 @@ class MemoryFallback:
     def _merge_into(self, disk: sqlite3.Connection) -> None:
         self._renumber_after(_last_number(disk, "readings"))
         disk.execute("BEGIN IMMEDIATE")
-        disk.executemany("DELETE FROM outbox WHERE id = ?", self._stored_messages)
+        for queue, rowids in self._stored_rows.items():
+            disk.executemany(f"DELETE FROM {queue} WHERE rowid = ?", rowids)
         for table in self._tables():
             if table not in _ROWS_IN_MEMORY and table not in self._unread_tables:
                 disk.execute(f"DELETE FROM {table}")

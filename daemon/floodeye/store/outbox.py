@@ -39,14 +39,19 @@ class Outbox:
         self._database = database
 
     def add(self, message: Message, priority: Priority) -> None:
-        """Queue a message. Call it in the transaction that stores what the message reports."""
-        self._database.execute(
-            "INSERT INTO outbox (priority, topic, payload, retain) VALUES (?, ?, ?, ?)",
-            priority,
-            message.topic,
-            message.payload,
-            message.retain,
-        )
+        """Queue a message. Call it in the transaction that stores what the message reports.
+
+        With no broker only the retained state is kept, which one that is added later is sent. A
+        withdrawal is always queued, since a former broker may still hold what it withdraws.
+        """
+        if self._database.has_broker or not message.payload:
+            self._database.execute(
+                "INSERT INTO outbox (priority, topic, payload, retain) VALUES (?, ?, ?, ?)",
+                priority,
+                message.topic,
+                message.payload,
+                message.retain,
+            )
         if message.retain:
             self._database.execute(
                 "INSERT OR REPLACE INTO retained VALUES (?, ?)", message.topic, message.payload

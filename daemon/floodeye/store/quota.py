@@ -22,7 +22,14 @@ RESERVE_BYTES = 20_000_000  # of free space, which routine pictures leave to the
 MEMORY_BYTES = 32_000_000  # the quota while the database is in memory
 RECENT_SHARE = 0.05  # of the quota, which the newest pictures of each kind may keep
 RECENT_ROWS = 500  # of readings and of alarm events, which combined levels and recovery need
-DROPPED = ("evidence", "readings", "alarm_events", "unsent_snapshots", "unsent_readings")
+DROPPED = (
+    "evidence",
+    "readings",
+    "alarm_events",
+    "unsent_snapshots",
+    "unsent_readings",
+    "unsent_notices",
+)
 _SPARE_PAGES = 128  # left in the file for the next minute's readings
 _BATCH = 200  # rows a transaction: an alarm never waits for more
 
@@ -77,6 +84,7 @@ class DataFolder:
         self._drop("alarm_events", partial(self._drop_history, "alarm_events"))
         self._drop("unsent_snapshots", partial(outbox.drop_oldest, Priority.SNAPSHOT, 5))
         self._drop("unsent_readings", partial(outbox.drop_oldest, Priority.READING, _BATCH))
+        self._drop("unsent_notices", partial(self._drop_history, "notices"))
         self._shrink_file()
         self._recycle_history()
         if lost := self.dropped()["unsent_readings"] - lost_before:

@@ -65,6 +65,17 @@ MIGRATIONS = (
         PRIMARY KEY (camera, name)
     );
     """,
+    """
+    -- What waits for the station's own targets. `reminds_of` is the alarm of a reminder.
+    CREATE TABLE notices (
+        number INTEGER PRIMARY KEY AUTOINCREMENT,
+        channel TEXT NOT NULL,
+        entry TEXT NOT NULL,
+        queued_s REAL NOT NULL,
+        reminds_of TEXT
+    );
+    CREATE INDEX notices_in_order ON notices (channel, number);
+    """,
 )
 
 

@@ -1,26 +1,33 @@
-"""Serve a running station's page, its past readings, `/healthz` and `/metrics`."""
+"""Serve a running station's page, past readings, acknowledgements, `/healthz` and `/metrics`."""
 
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
 import fastapi
-from fastapi import APIRouter, Depends, HTTPException, Request, Response
-from fastapi.responses import JSONResponse
+from fastapi import APIRouter, Depends, Form, HTTPException, Request, Response
+from fastapi.responses import JSONResponse, RedirectResponse
 from pydantic import SecretStr
 
 from floodeye.alarms.wording import label_rule
 from floodeye.config.services import Web
 from floodeye.formats.hydrograph_panel import alarm_thresholds
+from floodeye.notify.links import LINK_PATH
 from floodeye.readings import Reading
 from floodeye.station.view import GaugeState, LiveView
 from floodeye.web.access import Access
+from floodeye.web.acknowledge import LinkedIncident, make_link_router
 from floodeye.web.app import make_app, serve_app
+from floodeye.web.guard import Officer, note_action
 from floodeye.web.hydrograph import level_text, render_hydrograph
 from floodeye.web.rendering import duration, render
 from floodeye.web.station.metrics import MEDIA_TYPE, format_metrics
+
+log = logging.getLogger(__name__)
 
 SPANS = {
     "10min": timedelta(minutes=10),
@@ -42,17 +49,45 @@ router = APIRouter()
 def serve_station(
     web: Web, password: SecretStr | None, current_view: Callable[[], LiveView]
 ) -> Iterator[str]:
-    """Serve the station's pages during the block, and yield their URL.
+    """Serve the station's pages during the block, and yield their URL for links.
 
     `current_view` is called for each request, because a reload replaces the view.
     """
-    access = Access(web.host, web.port, password)
-    app = make_app("Station", access, _HERE / "templates", _HERE / "static", read_only=True)
+    access = Access(web.host, web.port, password, public_url=web.public_url)
+    folders = _HERE / "templates", _HERE / "static"
+    app = make_app("Station", access, *folders, open_prefixes=(LINK_PATH,))
     app.state.current_view = current_view
     app.state.templates.filters["level"] = level_text
     app.include_router(router)
+    app.include_router(make_link_router(_LinkedIncidents(current_view)))
     with serve_app(app, access) as url:
-        yield url
+        if access.link_url != url:
+            log.info("The page listens at %s", url)
+        if not access.has_password:
+            with suppress(OSError):  # nobody may be reading
+                print(f"Log in: {access.login_link}", flush=True)
+        yield access.link_url or url
+
+
+@dataclass(frozen=True)
+class _LinkedIncidents:
+    """The `IncidentSource` behind the links in the station's own notices."""
+
+    current_view: Callable[[], LiveView]
+
+    def list_recipients(self) -> list[str]:
+        routes = self.current_view().station.notifier.routes
+        return [route.recipient for route in routes if route.recipient]
+
+    def find_incident(self, incident_id: str) -> LinkedIncident | None:
+        station = self.current_view().station
+        if (incident := station.alarms.incidents.find(incident_id)) is None:
+            return None
+        entry = station.alarms.incidents.describe(incident)
+        return LinkedIncident.describe(entry, incident, station.notifier.queue.describe(entry))
+
+    def acknowledge(self, station: str, incident_id: str, round_: int, by: str) -> None:
+        self.current_view().station.alarms.acknowledge_incident(incident_id, round_, by)
 
 
 def _get_view(request: Request) -> LiveView:
@@ -96,7 +131,33 @@ def show_station(request: Request, view: _View, span: str | None = None) -> Resp
         health=view.station.health(),
         link=view.station.publisher,
         queue_depth=view.station.outbox.depth(),
+        incidents=view.station.alarms.incidents.list_open(),
+        targets=view.station.notifier.targets(),
+        warns_nobody=view.config.warns_nobody,
     )
+
+
+@router.post("/incidents/{incident}/acknowledge")
+def acknowledge_incident(
+    request: Request,
+    view: _View,
+    incident: str,
+    round_: Annotated[int, Form(alias="round")],
+    by: Officer,
+) -> Response:
+    """Acknowledge an incident as the page showed it, and with it all its alarms."""
+    note_action(request, f"Acknowledged an incident at {view.config.station.id}")
+    view.station.alarms.acknowledge_incident(incident, round_, by)
+    return RedirectResponse("/", 303)
+
+
+@router.post("/exercise")
+def send_test_alarm(request: Request, view: _View, by: Officer) -> Response:
+    """Send a test alarm to every target, and to the centre. No real alarm is touched."""
+    note_action(request, f"Sent a test alarm from {view.config.station.id}")
+    log.info("%s asked for a test alarm", by)
+    view.station.alarms.exercise()
+    return RedirectResponse("/", 303)
 
 
 @router.get("/readings/{seq}")
@@ -130,12 +191,12 @@ def check_health(view: _View) -> Response:
     if station.stalled(health):
         return JSONResponse({"status": "stalled"}, 503)
     all_current = all(level.current for level in view.levels(datetime.now(UTC)))
-    ok = (
-        all_current
-        and station.publisher.connected
-        and health.clock.trusted
-        and not health.disk_fault
+    is_heard = (
+        not view.config.warns_nobody
+        and (station.publisher is None or station.publisher.connected)
+        and not any(target.fault for target in station.notifier.targets())
     )
+    ok = all_current and is_heard and health.clock.trusted and not health.disk_fault
     return JSONResponse({"status": "ok" if ok else "degraded"})
 
 

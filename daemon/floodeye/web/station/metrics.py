@@ -28,6 +28,10 @@ HELP = {
     "camera_state": "1 for the state of the camera or rig.",
     "broker_connected": "1 while the broker is connected.",
     "queued_messages": "Messages that wait for the broker.",
+    "target_working": "0 while a target of notices, or the heartbeat, fails.",
+    "queued_notices": "Notices that wait for the target.",
+    "can_warn": "1 while the station measures, and its broker or a target works.",
+    "incident_acknowledged": "0 while an open incident awaits its acknowledgement.",
     "clock_trusted": "1 while the clock can be trusted.",
     "disk_writable": "0 while readings are kept in memory only.",
     "disk_used_bytes": "What the station's data takes.",
@@ -38,7 +42,7 @@ _Metric = tuple[str, dict[str, str], float | None]  # name, labels, value
 
 
 def format_metrics(view: LiveView, now: datetime) -> str:
-    """Return the body of `/metrics`. Labels are ids and fixed words, so need no escaping."""
+    """Return the body of `/metrics`. No label can hold a character to be escaped."""
     samples = [one for level in view.levels(now) for one in _level_metrics(level)]
     samples += [*_wave_metrics(view, now), *_health_metrics(view)]
     lines: dict[str, list[str]] = {}
@@ -84,8 +88,16 @@ def _health_metrics(view: LiveView) -> Iterator[_Metric]:
     for name, camera in health.cameras.items():
         for word in get_args(CameraState):
             yield "camera_state", {"camera": name, "state": word}, camera.state == word
-    yield "broker_connected", {}, station.publisher.connected
-    yield "queued_messages", {}, station.outbox.depth()
+    if station.publisher:
+        yield "broker_connected", {}, station.publisher.connected
+        yield "queued_messages", {}, station.outbox.depth()
+    for target in station.notifier.targets():
+        yield "target_working", {"target": target.name}, not target.fault
+        yield "queued_notices", {"target": target.name}, target.waiting
+    yield "can_warn", {}, station.can_warn(health)
+    for incident in station.alarms.incidents.list_open():
+        labels = {"topic": incident.topic, "severity": incident.severity}
+        yield "incident_acknowledged", labels, incident.acknowledged_by is not None
     yield "clock_trusted", {}, health.clock.trusted
     yield "disk_writable", {}, not health.disk["fault"]
     for which in ("used", "free"):
