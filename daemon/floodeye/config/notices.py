@@ -86,6 +86,8 @@ class AppriseTarget(NoticeTarget):
     """A file that holds the address, in place of `url`."""
     url_credential: Id | None = None
     """A systemd credential that holds the address, in place of `url`."""
+    ca_file: LocalPath | None = None
+    """A PEM file of the authority that signed an HTTPS server's certificate, if no public one."""
     pictures: bool = True
     """Whether the picture is attached, where the service takes one."""
 

@@ -1,4 +1,4 @@
-"""Deliver a bulletin as a plain-text e-mail, or as JSON to a webhook.
+"""Deliver a bulletin as an e-mail or as JSON to a webhook, and open the channels of any target.
 
 A channel reads its secrets and certificates when it is made, so that a mistake shows before a
 flood. No error quotes a webhook's address, which may be a secret, or anything a server said.
@@ -23,7 +23,14 @@ import httpx
 
 from floodeye import __version__
 from floodeye.config.base import read_secret
-from floodeye.config.notices import Email, NoticeTarget, WebAddress, Webhook, check_url
+from floodeye.config.notices import (
+    AppriseTarget,
+    Email,
+    NoticeTarget,
+    WebAddress,
+    Webhook,
+    check_url,
+)
 from floodeye.config.services import is_loopback
 from floodeye.errors import ConfigError
 from floodeye.notify.notice import Bulletin
@@ -40,7 +47,11 @@ _REJECTING_STATUSES = (400, 413, 422)
 
 def open_channels(target: NoticeTarget) -> Iterator[tuple[str, str | None, Channel]]:
     """Yield for each queue of a target its name, its recipient if a person, and its channel."""
-    if isinstance(target, Webhook):
+    if isinstance(target, AppriseTarget):
+        from floodeye.notify.apprise_channel import AppriseChannel
+
+        yield f"notice {target.id}", target.id, AppriseChannel(target)
+    elif isinstance(target, Webhook):
         yield f"webhook {target.id}", None, WebhookChannel(target)
     elif isinstance(target, Email):
         for address in dict.fromkeys(target.to):
@@ -53,14 +64,21 @@ class MailChannel:
     def __init__(self, target: Email, recipient: str) -> None:
         self._target, self._recipient = target, recipient
         self._domain = target.sender.rpartition("@")[2]
-        self._tls = _make_tls_context(target.ca_file)
+        self._tls = make_tls_context(target.ca_file)
         self._password = read_secret(target.password_file, target.password_credential)
         if self._password and not f"{target.username}{self._password.get_secret_value()}".isascii():
             raise ConfigError("the username and password for mail must be ASCII")
 
     def deliver(self, bulletin: Bulletin) -> None:
         """Send the bulletin, or raise DeliveryError."""
-        message = self._compose(bulletin)
+        try:
+            self._send(self._compose(bulletin, bulletin.picture))
+        except RejectedError:
+            if bulletin.picture is None:
+                raise
+            self._send(self._compose(bulletin, None))
+
+    def _send(self, message: EmailMessage) -> None:
         try:
             with closing(self._connect()) as server:
                 self._log_in(server)
@@ -83,7 +101,7 @@ class MailChannel:
         if self._target.username and self._password:
             server.login(self._target.username, self._password.get_secret_value())
 
-    def _compose(self, bulletin: Bulletin) -> EmailMessage:
+    def _compose(self, bulletin: Bulletin, picture: bytes | None) -> EmailMessage:
         message = EmailMessage(_MAIL_POLICY)
         message["From"], message["To"] = self._target.sender, self._recipient
         # The library decodes an encoded word, which could hide a line break.
@@ -91,7 +109,10 @@ class MailChannel:
         message["Date"] = formatdate(usegmt=True)
         message["Message-ID"] = f"<{bulletin.id}@{self._domain}>"
         message["Auto-Submitted"] = "auto-generated"
-        message.set_content(bulletin.body)
+        link = bulletin.link and f"Acknowledge: {bulletin.link}"
+        message.set_content("\n\n".join(filter(None, (bulletin.sentence, link, bulletin.body))))
+        if picture:
+            message.add_attachment(picture, "image", "jpeg", filename="picture.jpg")
         return message
 
 
@@ -113,7 +134,7 @@ def _describe_mail_error(error: Exception) -> str:
         return f"the server answered SMTP {error.smtp_code}"
     if isinstance(error, smtplib.SMTPNotSupportedError):
         return "the server does not offer STARTTLS or a login; check security and port"
-    return _describe_error(error)
+    return describe_error(error)
 
 
 class WebhookChannel:
@@ -132,7 +153,7 @@ class WebhookChannel:
             "Accept-Encoding": "identity",
             "Connection": "close",
         }
-        self._tls = _make_tls_context(target.ca_file)
+        self._tls = make_tls_context(target.ca_file)
         self._proxy = choose_proxy(self._url)
 
     def deliver(self, bulletin: Bulletin) -> None:
@@ -157,11 +178,16 @@ class WebhookChannel:
                 status = transport.handle_request(request).status_code
         # httpx raises ImportError for a SOCKS proxy, and ValueError for an unknown kind.
         except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError, ImportError) as error:
-            raise DeliveryError(_describe_error(_find_os_error(error) or error)) from None
+            raise DeliveryError(describe_error(_find_os_error(error) or error)) from None
         if not 200 <= status < 300:
-            advice = "; redirects are not followed" if 300 <= status < 400 else ""
-            kind = RejectedError if status in _REJECTING_STATUSES else DeliveryError
-            raise kind(f"it answered HTTP {status}{advice}")
+            raise make_status_error(status)
+
+
+def make_status_error(status: int) -> DeliveryError:
+    """Return the error for an HTTP status that is no success."""
+    advice = "; redirects are not followed" if 300 <= status < 400 else ""
+    kind = RejectedError if status in _REJECTING_STATUSES else DeliveryError
+    return kind(f"it answered HTTP {status}{advice}")
 
 
 def choose_proxy(url: str) -> str | None:
@@ -200,7 +226,8 @@ def _read_login(target: WebAddress, parts: SplitResult) -> dict[str, str]:
     return {"Authorization": f"Bearer {token.get_secret_value()}"}
 
 
-def _make_tls_context(ca_file: Path | None) -> ssl.SSLContext:
+def make_tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    """Return a context that checks certificates, or raise ConfigError for a bad `ca_file`."""
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError:
@@ -214,7 +241,7 @@ def _find_os_error(error: BaseException | None) -> OSError | None:
     return error
 
 
-def _describe_error(error: Exception) -> str:
+def describe_error(error: BaseException) -> str:
     """Describe an error without its own text, which may quote a URL or an echoed password."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({error.verify_message}); see ca_file"
@@ -222,6 +249,6 @@ def _describe_error(error: Exception) -> str:
         return "TLS failed; does that port speak it?"
     if isinstance(error, TimeoutError):
         return f"no answer in {TIMEOUT_S:g} s"
-    if isinstance(error, OSError) and error.strerror:
+    if isinstance(error, OSError) and isinstance(error.errno, int) and error.strerror:
         return error.strerror
     return f"the exchange broke off ({type(error).__name__})"

@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 from typing import Any, Literal
 
 from floodeye.alarms.trend import present_rate
-from floodeye.config.alarms import Severity
-from floodeye.display import Site
+from floodeye.config.alarms import SEVERITIES, Severity
+from floodeye.display import Display, Site
 from floodeye.payloads import AlarmPayload
 from floodeye.readings import Reading, utc_text
-from floodeye.text import printable
+from floodeye.text import one_line, printable
 
 SILENCE = "_no_contact"
 """The alarm id of a silent station. A station's own `_silent` alarm is about a gauge."""
@@ -21,6 +21,34 @@ ESCALATED = "escalated"
 
 _DELAYED_AFTER = timedelta(minutes=5)
 _INTERNAL_FIELDS = "event", "reach", "by", "incident"
+_AGE_SHOWN_AFTER = timedelta(minutes=30)
+_MAX_NAME_CHARS = 80
+# A sentence's own words keep to the basic alphabet of SMS, in which one message holds the most.
+_UPDATES = {
+    "confirmed": "confirmed",
+    "renewed": "raised again",
+    "changed": "new settings",
+    "repeat": "reminder",
+    "restated": "reminder",
+    ESCALATED: "nobody has acknowledged",
+}
+_HAZARDS = {"below": "low water", "rise": "fast rise", "fall": "fast fall", "waves": "high waves"}
+_FLOOD_KINDS = "above", "forecast"
+_LEVELS = {
+    "within": "at {}",
+    "above": "over the top of its gauge ({})",
+    "below": "under the foot of its gauge ({})",
+}
+_FAULTS = {  # by the alarm's id up to its dot: the fault, and its end
+    SILENCE: ("is silent and its level is unknown", "is in contact again"),
+    "_blind": ("cannot read the water at gauge {}", "reads the water at gauge {} again"),
+    "_silent": ("gets no pictures for gauge {}", "gets pictures for gauge {} again"),
+    "_camera_lost": ("has lost camera {}", "has camera {} back"),
+    "_camera_moved": ("finds that camera {} has moved", "sees its gauges with camera {} again"),
+    "_disk": ("has a disk that needs attention", "has its disk in order again"),
+    "_clock": ("cannot trust its clock", "can trust its clock again"),
+    "_duplicate_id": ("shares its id with another station", "has its id to itself again"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,11 +124,15 @@ class Situation:
     simulated: bool = False
     rate_m_per_h: float | None = None  # at the event's reading; None if unknown
     picture: bytes | None = field(default=None, repr=False)  # a JPEG
+    has_several_gauges: bool = False
 
 
 @dataclass(frozen=True)
 class Bulletin:
-    """A notice in words. `id` is the same at every try, so a receiver can drop repeats."""
+    """A notice in words. `id` is the same at every try, so a receiver can drop repeats.
+
+    `subject`, `body` and `fields` make up the webhook's body, and so must stay as they are.
+    """
 
     id: str
     subject: str
@@ -108,6 +140,10 @@ class Bulletin:
     fields: dict[str, Any]
     picture: bytes | None = field(default=None, repr=False)
     link: str | None = field(default=None, repr=False)  # acknowledges the incident
+    sentence: str = ""  # all that a phone shows
+    place: str = ""  # a title, for services that want one
+    urgency: Severity | None = None  # None if it need wake nobody
+    is_over: bool = False
 
 
 def rate_at_event(event: AlarmPayload, stored: Iterable[Reading]) -> float | None:
@@ -145,6 +181,9 @@ def write_bulletin(
     # The station chooses an event's id, so it is neither unique here nor safe in a header.
     notice_id = hashlib.sha256(f"{entry.station}/{entry.id}".encode()).hexdigest()[:32]
     kind = _classify(entry)
+    is_present = not _is_past(entry)
+    is_call_to_act = entry.state == "raised" and entry.update != "acknowledged" and is_present
+    is_ended = entry.state == "cleared" and entry.update not in ("withdrawn", "retired")
     return Bulletin(
         id=notice_id,
         subject=_write_tags(entry, flags) + _write_headline(entry, kind),
@@ -152,7 +191,142 @@ def write_bulletin(
         fields=entry.payload() | flags | {"id": notice_id, "event_id": entry.id, "type": kind},
         picture=situation.picture,
         link=link,
+        sentence=_write_sentence(entry, situation, flags, now),
+        place=_name_place(situation.site) if kind != "centre" else "Control centre",
+        urgency=entry.severity if is_call_to_act else None,
+        is_over=is_ended and is_present and not (entry.incident and entry.incident.severity),
     )
+
+
+def _write_sentence(
+    entry: AlarmEntry, situation: Situation, flags: dict[str, bool], now: datetime
+) -> str:
+    """Say how bad it is, where, what the water does and when, in the site's unit and zone."""
+    place, event = _name_place(situation.site), entry.event
+    time = situation.site.display.clock(entry.time, now)
+    if entry.is_exercise:
+        return f"TEST from {place}, at {time}: this says nothing about the water."
+    if entry.is_about_centre:
+        is_failing = entry.state == "raised"
+        state = "is not collecting and may miss a flood" if is_failing else "is collecting again"
+        news = f"the control centre {state}, at {time}"
+    elif entry.update == "retired":
+        news = f"{place} is no longer watched, as of {time}"
+    elif entry.update == "withdrawn":
+        news = f"{place} no longer has the alarm {entry.alarm}, as of {time}"
+        news += "; the danger may not have passed"
+    elif event and not entry.alarm.startswith("_") and _has_measurement(event):
+        gauge = f", gauge {event.gauge}," if situation.has_several_gauges and event.gauge else ""
+        news = f"{place}{gauge} {_describe_water(entry, event, situation, now)}"
+    else:
+        doubt = " (clock in doubt)" if event and event.time_suspect else ""
+        news = f"{place} {_describe_fault(entry)}, at {time}{doubt}"
+    tags = "".join(f"{name.upper()} " for name in ("simulated", "delayed") if flags[name])
+    return f"{tags}{_write_lead(entry)}: {news}."
+
+
+def _write_lead(entry: AlarmEntry) -> str:
+    """Return the words before the colon, which must not mislead someone who reads no further."""
+    event, standing = entry.event, entry.incident and entry.incident.severity
+    hazard = _HAZARDS.get(event.kind) if event else None
+    if event and not (hazard or event.kind in _FLOOD_KINDS or entry.alarm.startswith("_")):
+        hazard = f"alarm {entry.alarm}" if _has_measurement(event) else None
+    is_unconfirmed = event is not None and entry.state == "raised" and not event.confirmed
+    notes = [hazard, "unconfirmed" if is_unconfirmed else None]
+    if _is_past(entry):
+        what = entry.severity if entry.state == "raised" else f"end of {entry.severity}"
+        lead, notes = f"PAST {what}", [*notes, "not the present state"]
+    elif entry.state == "raised":
+        lead = entry.severity.upper()
+        if entry.update == "acknowledged":
+            by = entry.by or (event and event.acknowledged_by) or "someone"
+            notes.append(f"acknowledged by {one_line(by, _MAX_NAME_CHARS)}")
+        notes.append(_UPDATES.get(entry.update or ""))
+        if standing and SEVERITIES.index(standing) > SEVERITIES.index(entry.severity):
+            notes.append(f"{standing.upper()} still stands")
+    elif standing:
+        is_milder = SEVERITIES.index(standing) < SEVERITIES.index(entry.severity)
+        verb = "Eased to" if is_milder and entry.update != "withdrawn" else "Still"
+        return f"{verb} {standing.upper()}"
+    elif entry.update in ("withdrawn", "retired"):
+        return entry.update.capitalize()
+    elif entry.alarm.startswith("_"):
+        return "Fault over"
+    else:  # it is named, since low water may end as a flood begins
+        hazard = "flood" if event and event.kind in _FLOOD_KINDS else hazard
+        return f"{hazard or ''} {entry.severity} over".strip().capitalize()
+    return f"{lead} ({', '.join(filter(None, notes))})" if any(notes) else lead
+
+
+def _describe_water(
+    entry: AlarmEntry, event: AlarmPayload, situation: Situation, now: datetime
+) -> str:
+    """Describe the event's reading and its time, in the past tense unless it is fresh."""
+    display = situation.site.display
+    time = (event.time_suspect and event.arrived) or event.reading_time or event.time
+    age = now - time
+    if event.time_suspect and entry.id == event.id:  # only that clock's intervals can be trusted
+        age = (event.time - time) + (now - entry.received)
+    is_fresh = age <= _DELAYED_AFTER and not _is_past(entry)
+    if event.significant_height_m is not None:
+        parts = [
+            f"{'has' if is_fresh else 'had'} waves of {display.length(event.significant_height_m)}"
+        ]
+    else:
+        level = _LEVELS[event.range or "within"].format(display.length(event.level_m or 0.0))
+        parts = [f"{'is' if is_fresh else 'was'} {level}", _describe_trend(event, situation)]
+    notes = [
+        "clock in doubt" if event.time_suspect else _describe_age(age),
+        "doubtful reading" if event.quality == "suspect" else "",
+    ]
+    text = ", ".join(filter(None, [*parts, f"at {display.clock(time, now)}"]))
+    text += f" ({', '.join(filter(None, notes))})" if any(notes) else ""
+    is_awaited = entry.state == "raised" and not _is_past(entry)
+    return text + (_describe_forecast(event, display, now) if is_awaited else "")
+
+
+def _describe_trend(event: AlarmPayload, situation: Situation) -> str:
+    display, rate_m_per_h = situation.site.display, event.rate_m_per_h
+    if event.range in ("above", "below"):  # a level that is only a bound seems steady
+        trend = display.trend(rate_m_per_h or 0.0)
+        return "" if trend == "steady" else trend.replace(" ", " at least ", 1)
+    rate_m_per_h = situation.rate_m_per_h if rate_m_per_h is None else rate_m_per_h
+    return "" if rate_m_per_h is None else display.trend(rate_m_per_h)
+
+
+def _describe_forecast(event: AlarmPayload, display: Display, now: datetime) -> str:
+    if event.forecast is None or event.threshold_m is None:
+        return ""
+    level, time = display.length(event.threshold_m), display.clock(event.forecast.expected, now)
+    return f"; {level} expected at about {time}"
+
+
+def _describe_age(age: timedelta) -> str:
+    if age < _AGE_SHOWN_AFTER or age.days > 1:  # then the date says it
+        return ""
+    minutes = age.total_seconds() / 60
+    return f"{minutes:.0f} min ago" if minutes < 120 else f"{minutes / 60:.0f} h ago"
+
+
+def _describe_fault(entry: AlarmEntry) -> str:
+    """Describe an alarm that comes with no level."""
+    name, _, part = entry.alarm.partition(".")
+    unknown = (f"{verb} its alarm {entry.alarm}" for verb in ("has raised", "has cleared"))
+    fault, end = _FAULTS.get(name, unknown)
+    return (fault if entry.state == "raised" else end).replace("{}", part)
+
+
+def _has_measurement(event: AlarmPayload) -> bool:
+    return event.level_m is not None or event.significant_height_m is not None
+
+
+def _is_past(entry: AlarmEntry) -> bool:
+    return entry.superseded or bool(entry.event and entry.event.past)
+
+
+def _name_place(site: Site) -> str:
+    name, river = one_line(site.name, _MAX_NAME_CHARS), one_line(site.river or "", _MAX_NAME_CHARS)
+    return f"{name} ({river})" if river.casefold() not in name.casefold() else name
 
 
 def _classify(entry: AlarmEntry) -> str:

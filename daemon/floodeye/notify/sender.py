@@ -4,16 +4,20 @@ import heapq
 import logging
 import threading
 import time
+import uuid
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Protocol
 
+from floodeye.alarms.wording import describe_exercise
+from floodeye.display import Site
 from floodeye.errors import FloodeyeError
 from floodeye.notify.incidents import Incident
 from floodeye.notify.links import LinkMaker
 from floodeye.notify.notice import AlarmEntry, Notice, Situation, write_bulletin
 from floodeye.notify.routes import Route
+from floodeye.payloads import AlarmPayload
 from floodeye.rates import backoff_s
 
 log = logging.getLogger(__name__)
@@ -188,6 +192,35 @@ class NoticeSender:
             self.backoff = backoff
             with suppress(FloodeyeError):  # it still holds until a restart
                 self._queue.save_backoff(self.route.name, backoff)
+
+
+def send_test(
+    route: Route, site: Site, picture: bytes | None = None, station: str = "floodeye"
+) -> None:
+    """Deliver a test notice at once, past the queue and the route's filters.
+
+    Raises DeliveryError. `station` is the id that a webhook and a mail's subject give.
+    """
+    now = datetime.now(UTC)
+    event = AlarmPayload(
+        id=str(uuid.uuid4()),
+        station=station,
+        alarm="_test",
+        kind="test",
+        state="raised",
+        severity="warning",
+        time=now,
+        message=describe_exercise(station, None),
+        gauge=None,
+        level_m=None,
+        confirmed=True,
+        episode=None,
+        exercise=True,
+    )
+    shared = "id", "station", "alarm", "state", "update", "severity", "time", "message"
+    entry = AlarmEntry(**{name: getattr(event, name) for name in shared}, received=now, event=event)
+    situation = Situation(site, picture=picture if route.pictures else None)
+    route.channel.deliver(write_bulletin(entry, situation, None, now))
 
 
 def _is_picture_due(entry: AlarmEntry, now: datetime) -> bool:

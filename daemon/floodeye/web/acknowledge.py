@@ -35,7 +35,7 @@ class LinkedIncident:
     @classmethod
     def describe(cls, entry: AlarmEntry, incident: Incident, situation: Situation) -> Self:
         """Make one from the entry that `describe_incident` gives."""
-        sentence = write_bulletin(entry, situation, None, entry.received).subject
+        sentence = write_bulletin(entry, situation, None, entry.received).sentence
         return cls(entry.station, situation.site, incident, sentence, situation.picture)
 
 
