@@ -178,7 +178,7 @@ class AlarmManager:
                 if id_ in incident.alarms and states[id_].raised
             }
             events = self._store(states, outcomes)
-            self.incidents.acknowledge(incident, name)
+            self.incidents.acknowledge(incident.topic, name)
             return events
 
         self._commit(work)
@@ -256,11 +256,13 @@ class AlarmManager:
 
     def _list_open(self, states: Mapping[str, AlarmState]) -> list[OpenAlarm]:
         """List the alarms that need an answer, which those of a backlog do not."""
-        return [
-            OpenAlarm(id_, rule.kind, Member(rule.severity, state.confirmed), state.acknowledged_by)
-            for id_, rule in self.rules.items()
-            if (state := states[id_]).raised and not state.backlog_at
-        ]
+        found = []
+        for id_, rule in self.rules.items():
+            if (state := states[id_]).raised and not state.backlog_at:
+                by = state.acknowledged_by
+                member = Member(rule.severity, state.confirmed, state.episode, bool(by))
+                found.append(OpenAlarm(id_, rule.kind, member, by))
+        return found
 
     def _rule(self, alarm: str) -> Rule:
         if alarm not in self.rules:

@@ -1,9 +1,9 @@
 """Keep a station's incidents in its database, and queue the notices that its alarms give."""
 
 import json
-import logging
 import uuid
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
@@ -20,10 +20,13 @@ from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database, Facts
 from floodeye.store.notices import NoticeLog
 
-log = logging.getLogger(__name__)
-
 ENTRY_JSON = TypeAdapter(AlarmEntry)
 _FACT = "incidents"
+_ENTRY_FIELDS = "id", "station", "alarm", "state", "severity", "message"
+_ESSENTIAL_FIELDS = (
+    *_ENTRY_FIELDS,
+    *("kind", "time", "gauge", "confirmed", "episode", "update", "acknowledged_by", "past"),
+)
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,10 @@ class StationIncidents:
         record = self._load()
         alarm, severity = payload["alarm"], payload["severity"]
         entry = AlarmEntry(
-            **{name: payload[name] for name in ("id", "station", "alarm", "state", "severity")},
+            **{name: payload[name] for name in _ENTRY_FIELDS},
             update=payload.get("update"),
             time=datetime.fromisoformat(payload["time"]),
             received=self._clock(),
-            message=payload["message"],
             event=_parse_event(payload),
             superseded=payload.get("past", False),
             # Whoever heard of an episode must hear its end.
@@ -126,11 +128,12 @@ class StationIncidents:
         incidents.acknowledge(before, incident_id, round_, "")
         return next(one for one in before.values() if one.id == incident_id)
 
-    def acknowledge(self, incident: Incident, by: str) -> None:
+    def acknowledge(self, topic: str, by: str) -> None:
         """Acknowledge an incident, unless an event of one of its alarms has done so already."""
         record = self._load()
+        incident = record.incidents[topic]
         after, news = incidents.acknowledge(record.incidents, incident.id, incident.round, by)
-        self._announce(after[incident.topic], news)
+        self._announce(after[topic], news)
         self._save(record, after, record.reach)
 
     def _apply(self, record: _Record, entry: AlarmEntry) -> AlarmEntry:
@@ -172,9 +175,9 @@ class StationIncidents:
 
 
 def _parse_event(payload: Mapping[str, Any]) -> AlarmPayload | None:
-    """Return the model of an event. Without it, a notice still has the event's message."""
-    try:
-        return AlarmPayload.model_validate_json(json.dumps(payload))
-    except ValueError:
-        log.warning("An event of %s has an odd value; notices give less", payload.get("alarm"))
-        return None
+    """Return the model of an event, without its figures if one of those is out of range."""
+    bare = {name: payload[name] for name in _ESSENTIAL_FIELDS if name in payload}
+    for fields in (payload, bare | {"level_m": None}):
+        with suppress(ValueError):
+            return AlarmPayload.model_validate_json(json.dumps(fields))
+    return None
