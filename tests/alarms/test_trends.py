@@ -3,6 +3,7 @@ import random
 import pytest
 
 from floodeye.alarms.engine import replay
+from floodeye.alarms.trend import present_rate
 from tests.alarms.bench import FALL, RISE, SOON, Bench, at
 from tests.alarms.calm import RULES, calm_river
 from tests.records import reading
@@ -90,3 +91,20 @@ def test_the_event_that_clears_a_rise_gives_the_rate_of_the_fall():
     bench = Bench(RISE, hold_s=0)
     assert bench.feed(*series([1, 2, 1.9])) == ["raised", "cleared"]
     assert bench.events[-1].grounds.rate_m_per_h == -0.4
+
+
+@pytest.mark.parametrize(
+    ("readings", "rate_m_per_h"),
+    [
+        (series([1.0, 1.1, 1.2, 1.3]), 0.4),
+        (series([1.3, 1.0], every_min=60), -0.3),
+        (series([1.0, 1.004, 0.998, 1.001]), 0),
+        (series([1.0] * 30 + [1.6], every_min=1), 1.2),  # a median slope would call it steady
+        (series([1.0, 1.02], every_min=1), None),
+        (series([1.0]), None),
+        (series([1.0, 1.3], every_min=240), None),
+        (series([1.0, 1.1]) + series([1.2], start=30, range="above"), None),
+    ],
+)
+def test_people_are_told_a_trend_only_if_the_readings_show_it(readings, rate_m_per_h):
+    assert present_rate(readings) == pytest.approx(rate_m_per_h, abs=0.001)

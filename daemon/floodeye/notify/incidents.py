@@ -106,9 +106,8 @@ def apply_entry(incidents: Incidents, entry: AlarmEntry) -> tuple[Incidents, Ala
         return incidents, entry
     if entry.state == "cleared":
         return _apply_clear(incidents, old, entry) if old else (incidents, entry)
-    topic = (
-        old.topic if old else _choose_topic(entry.alarm, entry.event.kind if entry.event else "")
-    )
+    kind = entry.event.kind if entry.event else ""
+    topic = old.topic if old else _choose_topic(entry.alarm, kind)
     before = incidents.get(topic) or _open(topic, entry.severity, entry.received)
     after, news = _apply_raise(before, entry)
     return {**incidents, topic: after}, replace(entry, incident=news)
@@ -149,6 +148,8 @@ def _apply_clear(
     member = before.alarms[entry.alarm]
     rest = {alarm: one for alarm, one in before.alarms.items() if alarm != entry.alarm}
     after = replace(before, alarms=rest)
+    if entry.update == "withdrawn" and rest and not rest[after.lead].is_acknowledged:
+        after = _ask_again(after, entry.received)  # what was acknowledged has been redefined
     is_news = _rank([member]) > _rank(rest.values())
     is_confirmed_news = member.confirmed and _rank([member]) > _rank(_confirmed(rest.values()))
     kept = {topic: one for topic, one in {**incidents, after.topic: after}.items() if one.alarms}
