@@ -92,9 +92,9 @@ def shade(jpeg):
 
 
 @contextmanager
-def sending(database, village, can_warn=lambda: True):
+def sending(database, village):
     notifier = Notifier(database, village.config, village.recorder, lambda: None)
-    threads = notifier.start(Supervisor(), can_warn)
+    threads = notifier.start(Supervisor(), lambda: True)
     try:
         yield notifier
     finally:

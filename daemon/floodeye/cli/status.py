@@ -44,7 +44,8 @@ def _report(config: "Config") -> dict[str, Any]:
     if answer := query_status(station.data_dir):
         return {"station": station.id} | answer
     state = "unresponsive" if is_locked(station.data_dir) else "offline"
-    return {"station": station.id, "state": state} | read_stored_status(config)
+    link = {} if config.mqtt else {"link": None}
+    return {"station": station.id, "state": state, **link} | read_stored_status(config)
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
@@ -73,7 +74,7 @@ def _levels(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if report["queue_depth"] or report.get("link", True):
             yield "Queue", f"{report['queue_depth']} messages wait"
     for name, count in report.get("waiting_notices", {}).items():
-        yield "Target", f"{name}: {count} notices wait"
+        yield "Target", f"{name}; notices waiting: {count}"
 
 
 def _health(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -107,7 +108,7 @@ def _link(link: dict[str, Any]) -> str:
 
 def _target(target: dict[str, Any]) -> str:
     state = f"FAILING: {target['fault']}" if target["fault"] else "no failure"
-    waiting = f"; {target['waiting']} notices wait" if target["waiting"] else ""
+    waiting = f"; notices waiting: {target['waiting']}" if target["waiting"] else ""
     return f"{target['name']}: {state}{waiting}"
 
 

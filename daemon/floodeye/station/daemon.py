@@ -134,7 +134,7 @@ def _list_undelivered(station: RunningStation) -> Iterator[str]:
     for name, fault, count in station.notifier.targets():
         if count:
             cause = f" ({fault})" if fault else ""
-            yield f"{name} had not taken everything{cause}: {count} notices wait for the next run"
+            yield f"{name} had not taken everything{cause}; notices left for the next run: {count}"
         elif fault:
             yield f"{name} was failing ({fault})"
 

@@ -135,15 +135,17 @@ class StationQueue:
             except OSError as error:
                 log.warning("Cannot read the picture for a notice: %s", error.strerror)
         with self._lock:  # all senders ask at once
-            if reading not in self._drawn:
-                takes_newer = entry.update in ("repeat", ESCALATED)
-                held = self._find_in_memory(reading, takes_newer)
-                if held is None or (overlay := held.draw()) is None:
-                    return None
-                self._drawn[reading] = evidence_jpeg(overlay)
-                if len(self._drawn) > _MAX_PICTURES:
-                    del self._drawn[next(iter(self._drawn))]
-            return self._drawn[reading]
+            if reading in self._drawn:
+                return self._drawn[reading]
+            held = self._find_in_memory(reading, entry.update in ("repeat", ESCALATED))
+            if held is None or (overlay := held.draw()) is None:
+                return None
+            jpeg = evidence_jpeg(overlay)
+            if held.reading.seq <= reading.seq:  # its own, which a later try must still find
+                self._drawn[reading] = jpeg
+            if len(self._drawn) > _MAX_PICTURES:
+                del self._drawn[next(iter(self._drawn))]
+            return jpeg
 
     def _find_in_memory(self, reading: Reading, takes_newer: bool) -> Illustration | None:
         """Return the held picture of a reading, or of a combined level's nearest member."""
