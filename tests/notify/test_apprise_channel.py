@@ -74,7 +74,7 @@ def test_severity_sets_the_priority_unless_the_address_does():
 def test_an_emergency_rings_pushover_until_it_is_answered(api):
     open_channel(PUSHOVER).deliver(replace(NEWS, urgency="emergency", picture=None))
     assert (read_forms(api, "priority"), read_forms(api, "message")) == (["2"], [TEXT])
-    assert int(read_forms(api, "retry")[0]) >= 30
+    assert read_forms(api, "retry") == ["60"]
     open_channel(PUSHOVER).deliver(NEWS)
     assert JPEG in api.taken[1][1]
 
@@ -196,6 +196,7 @@ def test_a_closed_or_silent_port_is_named_as_such(monkeypatch):
         ("https://chat.invalid/s3cret", r"\[\[webhooks\]\]"),
         ("ntfys://ntfy.sh", "not a valid one for ntfy"),
         ("pover://s3cret", "not a valid one for Pushover"),
+        (f"{PUSHOVER}?interval=5", "not a valid one for Pushover"),
         (f"{TWILIO}/12", "not a valid one for Twilio"),
         ("ntfys://push.invalid/s3cret?verify=no", "use ca_file"),
         ("ntfy://s3cret, ntfy://other", "several addresses"),

@@ -138,6 +138,26 @@ def test_mail_logs_in_only_over_verified_tls(authority, secret):
     assert message.get_content().strip() == NEWS.body
 
 
+def test_a_mail_leads_with_the_sentence_and_link_and_has_the_picture():
+    link = f"https://floods.example.org/a/{'x' * 80}"
+    news = replace(NEWS, sentence="WARNING: high.", link=link, picture=b"\xff\xd8")
+    with mail_server() as server:
+        mail(server, news, security="none")
+    ((_, message),) = server.taken
+    assert message["Subject"] == NEWS.subject
+    lines = message.get_body().get_content().splitlines()
+    assert lines == ["WARNING: high.", "", f"Acknowledge: {link}", "", NEWS.body]
+    attached = [(one.get_content_type(), one.get_content()) for one in message.iter_attachments()]
+    assert attached == [("image/jpeg", b"\xff\xd8")]
+
+
+def test_a_mail_that_is_too_large_is_sent_without_its_picture():
+    with mail_server(data_size_limit=2000) as server:
+        mail(server, replace(NEWS, picture=bytes(5000)), security="none")
+    ((_, message),) = server.taken
+    assert message.get_content().strip() == NEWS.body
+
+
 def test_mail_does_not_fall_back_to_plain_text():
     with mail_server() as server, pytest.raises(DeliveryError, match="STARTTLS"):
         mail(server)

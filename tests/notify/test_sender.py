@@ -3,18 +3,20 @@
 import threading
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
 
 from floodeye.centre.intake import CentreIntake
 from floodeye.centre.store import open_store
-from floodeye.config.notices import Email, Webhook
+from floodeye.config.notices import AppriseTarget, Email, Webhook
 from floodeye.notify.channels import MailChannel, WebhookChannel
-from floodeye.notify.routes import Route
+from floodeye.notify.links import LinkMaker, find_recipient
+from floodeye.notify.routes import Route, make_routes
 from floodeye.notify.sender import MAX_REJECTIONS, Backoff, NoticeSender
 from tests.brokers import HOST
 from tests.centre.made_up import at, event
-from tests.receivers import mail_server, webhook
+from tests.receivers import mail_server, ntfy_server, webhook
 from tests.waiting import wait_until
 
 
@@ -142,6 +144,25 @@ def test_a_doubt_is_marked_and_a_target_that_declines_it_hears_once_it_is_confir
             wait_until(lambda: not any(map(store.notices.pending, ("hook", "siren"))), "delivery")
     assert ["[UNCONFIRMED]" in one["text"].splitlines()[0] for one in hook.taken] == [True, False]
     assert [one["seq"] for one in siren.taken] == [2]
+
+
+def test_a_phone_gets_the_sentence_and_its_own_link_after_a_failure(store):
+    with ntfy_server(503) as ntfy:
+        target = AppriseTarget(id="duty", url=ntfy.url, pictures=False)
+        (phone,) = make_routes(SimpleNamespace(notices=[target], webhooks=[], emails=[]), [])
+        links = LinkMaker(lambda: "https://floods.example.org", 60)
+        sender = NoticeSender(phone, store.notices, links=links)
+        CentreIntake(store).take([event("raised", 1)], datetime.now(UTC))
+        sender.send_pending()
+        assert (phone.name, sender.backoff.fault) == ("notice duty", "it answered HTTP 503")
+        ntfy.status = 200
+        sender.send_pending()
+    (push,) = ntfy.taken
+    assert push.message.startswith("WARNING: marsh was at ")
+    assert push.message.endswith(f". Acknowledge: {push.click}")
+    incident = store.notices.find_incident(store.history("marsh")[0])
+    token = push.click.removeprefix("https://floods.example.org/a/")
+    assert find_recipient(token, incident, ["other", "duty"], datetime.now(UTC)) == "duty"
 
 
 def test_a_test_alarm_reaches_a_target_for_emergencies_only(store):

@@ -19,6 +19,7 @@ from floodeye.cli.encoding import prepare_encodings
 from floodeye.cli.export import export
 from floodeye.cli.learn import learn
 from floodeye.cli.measure import MeasureCommand, measure
+from floodeye.cli.notify import notify
 from floodeye.cli.remote import remote
 from floodeye.cli.run import run
 from floodeye.cli.schema import schema
@@ -47,6 +48,7 @@ app.command()(centre)
 app.command()(status)
 app.command()(check)
 app.command()(doctor)
+app.command()(notify)
 app.command()(snapshot)
 app.add_typer(calibrate, name="calibrate")
 app.add_typer(remote, name="remote")

@@ -18,7 +18,7 @@ from apprise.attachment.memory import AttachMemory
 from apprise.conversion import convert_between
 from apprise.plugins import N_MGR, url_to_dict
 
-from floodeye.config.alarms import SEVERITIES
+from floodeye.config.alarms import SEVERITIES, Severity
 from floodeye.config.base import read_secret
 from floodeye.config.notices import AppriseTarget
 from floodeye.errors import ConfigError
@@ -35,13 +35,15 @@ class _Service(NamedTuple):
 
 _NTFY = _Service("ntfy:NotifyNtfy", ("default", "high", "max"))
 _GOTIFY = _Service("gotify:NotifyGotify", ("normal", "high", "emergency"))
+_PUSHOVER = _Service("pushover:NotifyPushover", ("normal", "high", "emergency"))
+_RING_EVERY_S = 60  # for an emergency in Pushover, until it is answered there
 # These are imported singly. To find any other, Apprise imports all of its plugins.
 _SERVICES = {
     "ntfy": _NTFY,
     "ntfys": _NTFY,
     "gotify": _GOTIFY,
     "gotifys": _GOTIFY,
-    "pover": _Service("pushover:NotifyPushover", ("normal", "high", "emergency")),
+    "pover": _PUSHOVER,
     "slack": _Service("slack:NotifySlack"),
     "tgram": _Service("telegram:NotifyTelegram"),
     "twilio": _Service("twilio:NotifyTwilio"),
@@ -119,7 +121,7 @@ class AppriseChannel:
         """Send the bulletin to each recipient who does not have it yet, or raise DeliveryError."""
         if bulletin.id != self._bulletin_id:
             self._bulletin_id, self._delivered = bulletin.id, set()
-        plugin = self._make_plugin(bulletin)
+        plugin = self._make_plugin(bulletin.urgency, bulletin.link)
         is_call = "call" in (getattr(plugin, "method", None), getattr(plugin, "mode", None))
         title = _remove_markup(bulletin.place) if plugin.title_maxlen > 0 and not is_call else ""
         is_markdown = plugin.resolve_format(NotifyFormat.TEXT) == NotifyFormat.MARKDOWN
@@ -145,7 +147,7 @@ class AppriseChannel:
     def _check_settings(self) -> None:
         _observed.clear()
         try:
-            plugin = self._plugin(**self._settings)
+            plugin = self._make_plugin("emergency", None)  # some settings are checked only then
         except Exception:  # noqa: BLE001 - its text may quote the address
             raise ConfigError(_describe_form(self._plugin)) from None
         # Apprise only warns of a recipient that it cannot read, and leaves that one out.
@@ -156,18 +158,17 @@ class AppriseChannel:
         if not plugin.verify_certificate:
             raise ConfigError("the address turns off the check of certificates; use ca_file")
 
-    def _make_plugin(self, bulletin: Bulletin) -> Any:
+    def _make_plugin(self, urgency: Severity | None, link: str | None) -> Any:
         """Set the service up for one bulletin. What the address itself sets is kept."""
         own: dict[str, Any] = {"cto": channels.TIMEOUT_S, "rto": channels.TIMEOUT_S}
         service = _SERVICES.get(self._settings["schema"])
-        if service and service.priorities and bulletin.urgency:
-            own["priority"] = service.priorities[SEVERITIES.index(bulletin.urgency)]
-        if service is _NTFY and bulletin.link:
-            own |= {"click": bulletin.link, "actions": f"view, Acknowledge, {bulletin.link}"}
-        try:
-            plugin = self._plugin(**own | self._settings | {"overflow": "upstream"})
-        except Exception:  # noqa: BLE001 - some settings are checked only at the top priority
-            plugin = self._plugin(**self._settings)
+        if service and service.priorities and urgency:
+            own["priority"] = service.priorities[SEVERITIES.index(urgency)]
+        if service is _NTFY and link:
+            own |= {"click": link, "actions": f"view, Acknowledge, {link}"}
+        if service is _PUSHOVER:
+            own["interval"] = _RING_EVERY_S
+        plugin = self._plugin(**own | self._settings | {"overflow": "upstream"})
         if self._ca_file:
             plugin.verify_certificate = str(self._ca_file)
         return plugin

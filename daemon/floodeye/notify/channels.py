@@ -71,12 +71,11 @@ class MailChannel:
 
     def deliver(self, bulletin: Bulletin) -> None:
         """Send the bulletin, or raise DeliveryError."""
-        try:
-            self._send(self._compose(bulletin, bulletin.picture))
-        except RejectedError:
-            if bulletin.picture is None:
-                raise
-            self._send(self._compose(bulletin, None))
+        if bulletin.picture:
+            with suppress(DeliveryError):  # the words must arrive even if the picture cannot
+                self._send(self._compose(bulletin, bulletin.picture))
+                return
+        self._send(self._compose(bulletin, None))
 
     def _send(self, message: EmailMessage) -> None:
         try:

@@ -182,7 +182,7 @@ def write_bulletin(
     notice_id = hashlib.sha256(f"{entry.station}/{entry.id}".encode()).hexdigest()[:32]
     kind = _classify(entry)
     is_present = not _is_past(entry)
-    is_call_to_act = entry.state == "raised" and entry.update != "acknowledged" and is_present
+    is_call_to_act = entry.state == "raised" and is_present and not _is_acknowledgement(entry)
     is_ended = entry.state == "cleared" and entry.update not in ("withdrawn", "retired")
     return Bulletin(
         id=notice_id,
@@ -238,10 +238,11 @@ def _write_lead(entry: AlarmEntry) -> str:
         lead, notes = f"PAST {what}", [*notes, "not the present state"]
     elif entry.state == "raised":
         lead = entry.severity.upper()
-        if entry.update == "acknowledged":
+        if _is_acknowledgement(entry):
             by = entry.by or (event and event.acknowledged_by) or "someone"
             notes.append(f"acknowledged by {one_line(by, _MAX_NAME_CHARS)}")
-        notes.append(_UPDATES.get(entry.update or ""))
+        else:
+            notes.append(_UPDATES.get(entry.update or ""))
         if standing and SEVERITIES.index(standing) > SEVERITIES.index(entry.severity):
             notes.append(f"{standing.upper()} still stands")
     elif standing:
@@ -318,6 +319,11 @@ def _describe_fault(entry: AlarmEntry) -> str:
 
 def _has_measurement(event: AlarmPayload) -> bool:
     return event.level_m is not None or event.significant_height_m is not None
+
+
+def _is_acknowledgement(entry: AlarmEntry) -> bool:
+    """Tell whether an entry says that someone has answered, as a late reminder also can."""
+    return entry.update == "acknowledged" or bool(entry.event and entry.event.acknowledged_by)
 
 
 def _is_past(entry: AlarmEntry) -> bool:

@@ -3,7 +3,7 @@
 Opening it changes nothing, since mail scanners and chat previews open every link.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Annotated, Protocol, Self
 
@@ -35,7 +35,8 @@ class LinkedIncident:
     @classmethod
     def describe(cls, entry: AlarmEntry, incident: Incident, situation: Situation) -> Self:
         """Make one from the entry that `describe_incident` gives."""
-        sentence = write_bulletin(entry, situation, None, entry.received).sentence
+        present = replace(entry, update=None)  # the page is no reminder
+        sentence = write_bulletin(present, situation, None, entry.received).sentence
         return cls(entry.station, situation.site, incident, sentence, situation.picture)
 
 
