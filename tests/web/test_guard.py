@@ -7,9 +7,17 @@ import pytest
 from fastapi import Request
 from pydantic import SecretStr, ValidationError
 
-from floodeye.config.services import Web
+from floodeye.config.services import CentreWeb, Web
 from floodeye.errors import ConfigError, FloodeyeError, UsageError
-from floodeye.web.access import GUESS_WINDOW_S, MAX_IDLE_S, Access, LoginSessions, LoginThrottle
+from floodeye.web.access import (
+    GUESS_WINDOW_S,
+    MAX_IDLE_S,
+    Access,
+    AccountThrottle,
+    LoginSessions,
+    LoginThrottle,
+    Visitor,
+)
 from floodeye.web.app import make_app, serve_app
 from floodeye.web.guard import LoggedIn
 from tests.browsers import log_client_in
@@ -149,7 +157,7 @@ def test_other_addresses_need_a_sound_password():
 def test_time_ends_idle_logins_and_forgives_guesses():
     now = [0.0]
     sessions, throttle = LoginSessions(lambda: now[0]), LoginThrottle(lambda: now[0])
-    idle, busy = sessions.open("A"), sessions.open("B")
+    idle, busy = sessions.open(Visitor("A")), sessions.open(Visitor("B"))
     for number in range(100):
         assert throttle.allows("new")
         throttle.record_failure(str(number))
@@ -159,3 +167,48 @@ def test_time_ends_idle_logins_and_forgives_guesses():
     assert sessions.find(busy)
     now[0] = MAX_IDLE_S + 1
     assert (sessions.find(idle), sessions.find(busy).name) == (None, "B")
+
+
+def test_only_a_centre_may_do_without_a_password_on_other_addresses():
+    access = Access.from_config(CentreWeb(host="0.0.0.0", accounts_only=True))
+    assert (access.needs_login, access.has_link) == (True, False)
+    assert "key" not in access.login_link
+    with pytest.raises(ValidationError, match="or set accounts_only"):
+        CentreWeb(host="0.0.0.0")
+    with pytest.raises(ValidationError, match="remove one"):
+        CentreWeb(password_credential="pages", accounts_only=True)
+    with pytest.raises(ValidationError, match="accounts_only"):
+        Web(host="0.0.0.0", accounts_only=True)
+
+
+def test_a_route_that_names_no_role_is_closed_to_viewers():
+    with serve_site(PASSWORD) as (client, access, _):
+        for role, status in {"viewer": 403, "officer": 200}.items():
+            token = access.sessions.open(Visitor("A", role=role))
+            client.cookies[access.cookie_name] = token
+            client.headers["X-CSRF-Token"] = access.sessions.find(token).csrf
+            assert [client.post(path).status_code for path in ("/bare", "/named")] == [status] * 2
+
+
+def test_guesses_at_accounts_lock_out_only_those_who_guess():
+    now = [0.0]
+    throttle = AccountThrottle(lambda: now[0])
+    for number in range(20):
+        assert throttle.allows("spray", str(number))
+        throttle.record_failure("spray", str(number))
+    assert not throttle.allows("spray", "another")
+    for number in range(500):
+        assert throttle.allows(str(number), "ana")
+        throttle.record_failure(str(number), "ana")
+    assert [throttle.allows("0", name) for name in ("ana", "ben")] == [False, True]
+    assert throttle.allows("home", "ana")
+    now[0] = GUESS_WINDOW_S
+    assert throttle.allows("0", "ana")
+
+
+def test_one_account_cannot_push_out_the_sessions_of_another():
+    sessions = LoginSessions()
+    kept = sessions.open(Visitor("A", account="A", stamp="a"))
+    many = [sessions.open(Visitor("B", account="B", stamp="b")) for _ in range(1100)]
+    assert sessions.find(kept)
+    assert [token for token in many if sessions.find(token)] == many[-20:]

@@ -1,7 +1,10 @@
 """`floodeye centre`: collect from the stations, pass alarms on and serve the pages."""
 
 import gc
+import logging
 import threading
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,8 +15,10 @@ from floodeye.supervisor import Supervisor
 
 if TYPE_CHECKING:
     from floodeye.centre.config import CentreConfig
-    from floodeye.centre.service import CentreParts, RunningCentre
+    from floodeye.centre.service import CentreParts
     from floodeye.web.access import Access
+
+log = logging.getLogger(__name__)
 
 CentreFile = Annotated[
     Path, typer.Option("--config", metavar="FILE", help="The centre's file.", show_default=False)
@@ -40,14 +45,16 @@ def centre(config: CentreFile, check: Check = False) -> None:
 
     gc.freeze()  # or each full collection stalls the pages for 0.1 s to scan the libraries
     links = LinkMaker(lambda: access.link_url, settings.web.link_lifetime_s)
-    with (
-        running_centre(settings, parts, supervisor, links) as running,
-        serve_app(
-            make_centre_app(running.store, parts.actions, access, running.faults, settings), access
-        ) as url,
-    ):
+    with running_centre(settings, parts, supervisor, links) as running, ExitStack() as stack:
+        app = make_centre_app(running.store, parts.actions, access, running.faults, settings)
+        accounts, audit = app.state.accounts, app.state.audit
+        stack.callback(accounts.sync, is_last=True)
+        stack.callback(audit.flush)
+        url = stack.enter_context(serve_app(app, access))
         print(f"Control centre: {url}\nLog in: {access.login_link}", flush=True)
-        _supervise(running, supervisor)
+        if access.accounts_only and not accounts.exist:
+            log.warning("Nobody can log in yet. Run: floodeye account add NAME --config %s", config)
+        _supervise(supervisor, running.renew_lock, accounts.sync, audit.flush_soon)
 
 
 def _read_config(path: Path) -> "tuple[CentreConfig, CentreParts, Access]":
@@ -67,9 +74,10 @@ def _read_config(path: Path) -> "tuple[CentreConfig, CentreParts, Access]":
     return settings, parts, access
 
 
-def _supervise(running: "RunningCentre", supervisor: Supervisor) -> None:
+def _supervise(supervisor: Supervisor, *each_second: Callable[[], None]) -> None:
     """Wait for a stop signal, and raise if a part dies or another centre takes the database."""
     while supervisor.keeps_running(1):
-        running.renew_lock()
+        for job in each_second:
+            job()
         if not any(thread.name == "pages" for thread in threading.enumerate()):
             raise FloodeyeError("The centre ends because its web server has stopped")

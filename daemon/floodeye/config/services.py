@@ -2,14 +2,20 @@
 
 import re
 from ipaddress import ip_address
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from floodeye.config.base import Id, LocalPath, Section
 
+Role = Literal["viewer", "officer", "administrator"]
+ROLES: tuple[Role, ...] = ("viewer", "officer", "administrator")
+"""Each may do all that those before it may."""
+MIN_PASSWORD_LENGTH = 8
+
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_EXPOSED = "would show the pages to other machines; add password_file or password_credential"
 
 _HOST_NAME = re.compile(r"[a-z0-9-]{1,63}(\.[a-z0-9-]{1,63})*")
 _SITE_URL = re.compile(r"https?://([\w.-]+|\[[0-9a-f:.]+\])(:\d{1,5})?", re.ASCII | re.IGNORECASE)
@@ -146,11 +152,27 @@ class Web(Section):
     def _check_password(self) -> Self:
         if self.password_file and self.password_credential:
             raise ValueError("give password_file or password_credential, not both")
-        if not (is_loopback(self.host) or self.password_file or self.password_credential):
-            raise ValueError(
-                "would show the pages to other machines; add password_file or password_credential"
-            )
+        self._check_logins(bool(self.password_file or self.password_credential))
         return self
+
+    def _check_logins(self, has_password: bool) -> None:
+        if not (has_password or is_loopback(self.host)):
+            raise ValueError(_EXPOSED)
+
+
+class CentreWeb(Web):
+    """A station's keys for its pages, and one more. See docs/access.md."""
+
+    accounts_only: bool = False
+    """Admit personal accounts alone, with no shared password and no login link. Any `host` is then
+    allowed. Make the first account with `floodeye account add`.
+    """
+
+    def _check_logins(self, has_password: bool) -> None:
+        if has_password and self.accounts_only:
+            raise ValueError("has a shared password and accounts_only; remove one")
+        if not (has_password or self.accounts_only or is_loopback(self.host)):
+            raise ValueError(f"{_EXPOSED}, or set accounts_only = true")
 
 
 def is_loopback(host: str) -> bool:

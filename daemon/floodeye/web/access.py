@@ -1,10 +1,11 @@
-"""Where pages listen, which secret opens them, and who is logged in.
+"""Where pages listen, which secrets open them, and who is logged in.
 
-With a password, even looking needs a login. Without one, which only loopback allows, looking is
-free and a change needs the one-time link: other users of the machine can reach loopback too.
-Logins and wrong guesses are forgotten at a restart.
+With a password or accounts, even looking needs a login. With neither, which only loopback allows,
+looking is free and a change needs the one-time link: other users of the machine can reach loopback
+too. Logins and wrong guesses are forgotten at a restart.
 """
 
+import asyncio
 import secrets
 import socket
 import sys
@@ -12,28 +13,28 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from pydantic import SecretStr
 
 from floodeye.config.base import read_secret
-from floodeye.config.services import Web, is_loopback
+from floodeye.config.services import MIN_PASSWORD_LENGTH, ROLES, CentreWeb, Role, Web, is_loopback
 from floodeye.errors import ConfigError
 
-Role = Literal["viewer", "officer", "administrator"]
-ROLES: tuple[Role, ...] = (
-    "viewer",
-    "officer",
-    "administrator",
-)  # each may do all that those before may
+if TYPE_CHECKING:
+    from floodeye.centre.accounts import Accounts
 
-MIN_PASSWORD_LENGTH = 8
+MAX_NAME_LENGTH = 64
 MAX_IDLE_S = 12 * 3600.0  # a page that refreshes itself is never idle
 MAX_SESSIONS = 1000
+MAX_SESSIONS_PER_ACCOUNT = 20  # so that one person cannot push out everyone else's
 GUESS_WINDOW_S = 60.0
 MAX_GUESSES_PER_CLIENT = 5
 MAX_GUESSES_IN_ALL = 100  # bounds an attacker who has many addresses
+MAX_ACCOUNT_GUESSES_PER_CLIENT = 20  # at all names together: an office shares one address
+MAX_GUESSES_PER_ACCOUNT = 20
+_MAX_ACCOUNT_GUESSES = 5000  # more than can be hashed in a window
 
 
 def same_secret(given: str, known: str) -> bool:
@@ -48,7 +49,8 @@ def _print_link(link: str) -> None:
 class Access:
     """The address and the secrets of one web server.
 
-    Port 0 is any free one; `port` becomes the real one when the server starts.
+    Port 0 is any free one; `port` becomes the real one when the server starts. A centre sets
+    `accounts`.
     """
 
     def __init__(
@@ -58,15 +60,20 @@ class Access:
         password: SecretStr | None = None,
         on_next_link: Callable[[str], None] = _print_link,
         public_url: str | None = None,
+        accounts_only: bool = False,
     ) -> None:
-        if password is None and not is_loopback(host):
+        if password is None and not (accounts_only or is_loopback(host)):
             raise ConfigError(
                 f"Pages on {host} could be opened from other machines, so they need a password. "
                 "Give a password file, or use 127.0.0.1"
             )
         if password is not None and len(password.get_secret_value()) < MIN_PASSWORD_LENGTH:
             raise ConfigError(f"The pages' password needs {MIN_PASSWORD_LENGTH} characters or more")
-        self.host, self.port, self._public_url = host, port, public_url
+        self.host, self.port, self.public_url = host, port, public_url
+        self.accounts: Accounts | None = None
+        self.accounts_only, self.account_throttle = accounts_only, AccountThrottle()
+        # Passwords are hashed one at a time in each queue, so strangers delay no known browser.
+        self.known_queue, self.stranger_queue = asyncio.Lock(), asyncio.Lock()
         self.sessions, self.throttle = LoginSessions(), LoginThrottle()
         self._password, self._on_next_link = password, on_next_link
         self._key = secrets.token_urlsafe(24)
@@ -75,12 +82,28 @@ class Access:
     def from_config(cls, web: Web) -> Self:
         """Return the access that a `[web]` section describes, reading its password."""
         password = read_secret(web.password_file, web.password_credential)
-        return cls(web.host, web.port, password, public_url=web.public_url)
+        only = isinstance(web, CentreWeb) and web.accounts_only
+        return cls(web.host, web.port, password, public_url=web.public_url, accounts_only=only)
 
     @property
     def has_password(self) -> bool:
-        """Whether logins are by password, rather than by one-time link."""
+        """Whether there is a shared password."""
         return self._password is not None
+
+    @property
+    def has_link(self) -> bool:
+        """Whether there is a one-time login link."""
+        return not (self.has_password or self.accounts_only)
+
+    @property
+    def has_accounts(self) -> bool:
+        """Whether people log in to accounts of their own."""
+        return self.accounts_only or bool(self.accounts and self.accounts.exist)
+
+    @property
+    def needs_login(self) -> bool:
+        """Whether even looking needs a login."""
+        return self.has_password or self.has_accounts
 
     @property
     def url(self) -> str:
@@ -91,15 +114,15 @@ class Access:
     @property
     def link_url(self) -> str | None:
         """The pages' address for links in notices, or None while their port is not yet known."""
-        if self._public_url or not self.port:
-            return self._public_url
+        if self.public_url or not self.port:
+            return self.public_url
         is_everywhere = self.host in ("0.0.0.0", "::")
         return f"http://{socket.gethostname()}:{self.port}" if is_everywhere else self.url
 
     @property
     def login_link(self) -> str:
         """The link to print at the start. With a password, it holds no secret."""
-        return f"{self.url}/login" + ("" if self.has_password else f"?key={self._key}")
+        return f"{self.url}/login" + (f"?key={self._key}" if self.has_link else "")
 
     @property
     def cookie_name(self) -> str:
@@ -112,7 +135,7 @@ class Access:
 
     def is_key(self, given: str) -> bool:
         """Tell whether this is the key of the present login link."""
-        return not self.has_password and same_secret(given, self._key)
+        return self.has_link and same_secret(given, self._key)
 
     def spend_key(self, given: str) -> bool:
         """Accept the login link's key once, and announce the next link."""
@@ -130,6 +153,9 @@ class Visitor:
     name: str
     csrf: str | None = None  # None for a client that sends the password with each request
     role: Role = "administrator"
+    via: str = "shared password"  # how they logged in, in the audit log's words
+    account: str | None = None  # None if the name was only typed
+    stamp: str | None = None  # the account's at login; None for a token
 
     def may(self, role: Role) -> bool:
         """Tell whether the visitor has this role or a higher one."""
@@ -144,11 +170,14 @@ class LoginSessions:
         self._lock = threading.Lock()
         self._sessions: dict[str, tuple[Visitor, float]] = {}  # the longest idle first
 
-    def open(self, name: str) -> str:
+    def open(self, visitor: Visitor) -> str:
         """Start a session, and return its token."""
         token = secrets.token_urlsafe(32)
         with self._lock:
-            self._sessions[token] = Visitor(name, secrets.token_urlsafe(32)), self._clock()
+            self._sessions[token] = replace(visitor, csrf=secrets.token_urlsafe(32)), self._clock()
+            own = [key for key, (one, _) in self._sessions.items() if one.stamp == visitor.stamp]
+            if visitor.account and len(own) > MAX_SESSIONS_PER_ACCOUNT:
+                del self._sessions[own[0]]
             if len(self._sessions) > MAX_SESSIONS:
                 del self._sessions[next(iter(self._sessions))]
         return token
@@ -169,7 +198,7 @@ class LoginSessions:
 
 
 class LoginThrottle:
-    """The wrong passwords of the last minute, by client address."""
+    """The last minute's wrong guesses at the shared password, by client address."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -186,3 +215,40 @@ class LoginThrottle:
         """Count a wrong password against this client."""
         with self._lock:
             self._wrong.append((self._clock(), client))
+
+    def forgive(self, client: str) -> None:
+        """Take back this client's last failure, which proved to be the password of an account."""
+        with self._lock:
+            if own := [guess for guess in self._wrong if guess[1] == client]:
+                self._wrong.remove(own[-1])
+
+
+class AccountThrottle:
+    """The last minute's wrong guesses at accounts. Only the server's thread may use it.
+
+    A client that has made no wrong guess may always try, so nobody can lock another out.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._wrong: deque[tuple[float, str, str]] = deque(maxlen=_MAX_ACCOUNT_GUESSES)
+
+    def allows(self, client: str, name: str) -> bool:
+        """Tell whether this client may try a password for this name now."""
+        while self._wrong and self._clock() - self._wrong[0][0] >= GUESS_WINDOW_S:
+            self._wrong.popleft()
+        own = [tried for _, who, tried in self._wrong if who == client]
+        return not own or (
+            len(own) < MAX_ACCOUNT_GUESSES_PER_CLIENT
+            and own.count(name) < MAX_GUESSES_PER_CLIENT
+            and sum(tried == name for _, _, tried in self._wrong) < MAX_GUESSES_PER_ACCOUNT
+        )
+
+    def record_failure(self, client: str, name: str) -> None:
+        """Count a wrong password against this client and this name, whether or not it exists."""
+        self._wrong.append((self._clock(), client, name))
+
+    def forgive(self, client: str, name: str) -> None:
+        """Take back the last failure of this client at this name, which proved to be right."""
+        if own := [guess for guess in self._wrong if guess[1:] == (client, name)]:
+            self._wrong.remove(own[-1])

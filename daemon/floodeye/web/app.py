@@ -6,8 +6,9 @@
     def change(request: Request, by: LoggedIn) -> Response:
         return render(request, "thing.html", by=by)
 
-Every request but GET and HEAD needs a login and the page's CSRF token, whether or not its route
-asks for the name. A FloodeyeError becomes an error page, or `{"error": ...}` for a program.
+Every request but GET and HEAD needs an officer's login and the page's CSRF token, whether or not
+its route asks for the name. A FloodeyeError becomes an error page, or `{"error": ...}` for a
+program.
 """
 
 import errno

@@ -4,10 +4,9 @@ The middleware runs before any route or body parser. Only the CSRF token, which 
 body, is checked later, by a dependency of every route.
 """
 
-import base64
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
-from typing import Annotated
+from typing import Annotated, TypeVar
 from urllib.parse import quote, urlsplit
 
 from fastapi import Depends, Request, Response
@@ -17,13 +16,12 @@ from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from floodeye.config.services import is_loopback
+from floodeye.config.services import Role, is_loopback
 from floodeye.errors import FloodeyeError, UsageError
-from floodeye.text import one_line
-from floodeye.web.access import GUESS_WINDOW_S, Access, Role, Visitor, same_secret
+from floodeye.web.access import Access, Visitor, same_secret
+from floodeye.web.credentials import check_header, find_session
 from floodeye.web.rendering import render
 
-MAX_NAME_LENGTH = 64
 MAX_LOGIN_BYTES = 32_768
 EXPECTED_ERRORS = (HTTPException, RequestValidationError, FloodeyeError)
 SECURITY_HEADERS = {
@@ -34,8 +32,10 @@ SECURITY_HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "Cache-Control": "no-store",  # the back button must not bring back an old level
 }
-_SAFE_METHODS = ("GET", "HEAD")
+SAFE_METHODS = ("GET", "HEAD")
 _PUBLIC_PATHS = ("/login", "/healthz")
+_ANY_ROLE_ENDPOINTS: set[object] = set()
+_Endpoint = TypeVar("_Endpoint")
 
 
 class GuardMiddleware:
@@ -50,7 +50,7 @@ class GuardMiddleware:
         request, send = Request(scope), _add_security_headers(send)
         limit_bytes = MAX_LOGIN_BYTES if scope["path"] == "/login" else self._max_body_bytes
         try:
-            _admit(request, self._access)
+            await _admit(request, self._access)
             declared = request.headers.get("content-length", "")
             _check_size(int(declared) if declared.isdecimal() else 0, limit_bytes)
         except HTTPException as error:
@@ -61,7 +61,7 @@ class GuardMiddleware:
 async def require_login(request: Request) -> str:
     """Return the visitor's name. A change must also carry the page's CSRF token."""
     visitor = _require_visitor(request)
-    if request.method not in _SAFE_METHODS and visitor.csrf:
+    if request.method not in SAFE_METHODS and visitor.csrf:
         token = request.headers.get("x-csrf-token") or (await request.form()).get("csrf")
         if not (isinstance(token, str) and same_secret(token, visitor.csrf)):
             raise HTTPException(403, "The page was out of date. Load it again, then try again.")
@@ -76,7 +76,7 @@ def _require_role(role: Role) -> Callable[[Request], Awaitable[str]]:
     async def require(request: Request) -> str:
         name = await require_login(request)
         if not _require_visitor(request).may(role):
-            raise HTTPException(403, f"Only an {role} may do that.")
+            raise HTTPException(403, f"That needs the role of {role}. Ask an administrator.")
         return name
 
     return require
@@ -88,9 +88,20 @@ Administrator = Annotated[str, Depends(_require_role("administrator"))]
 """As `LoggedIn`, for administrators alone."""
 
 
-def note_action(request: Request, sentence: str, by: str | None = None) -> None:
-    """Say what a change is about to do, for the audit log. `by` names someone with no login."""
-    request.state.action, request.state.actor = sentence, by
+def note_action(
+    request: Request, sentence: str, by: str | None = None, station: str | None = None
+) -> None:
+    """Say what a change is about to do, for the audit log.
+
+    `by` names someone with no login, and `station` one that is not in the route's path.
+    """
+    request.state.action, request.state.actor, request.state.station = sentence, by, station
+
+
+def for_any_role(endpoint: _Endpoint) -> _Endpoint:
+    """Open a route that changes something to viewers too. Put it below the router's decorator."""
+    _ANY_ROLE_ENDPOINTS.add(endpoint)
+    return endpoint
 
 
 def _is_open(request: Request) -> bool:
@@ -99,29 +110,20 @@ def _is_open(request: Request) -> bool:
 
 
 async def guard_changes(request: Request) -> None:
-    """Require a login for any change. Every route depends on this, so none can forget it."""
+    """Require an officer for any change. Every route depends on this, so none can forget it."""
     if (
-        request.method not in _SAFE_METHODS
+        request.method not in SAFE_METHODS
         and request.scope["path"] != "/login"
         and not _is_open(request)
     ):
-        await require_login(request)
-
-
-def check_password(request: Request, access: Access, given: str) -> bool:
-    """Tell whether a password is right. Raises HTTPException after too many wrong ones."""
-    client = request.client.host if request.client else ""
-    if not access.throttle.allows(client):
-        wait = {"Retry-After": f"{GUESS_WINDOW_S:g}"}
-        raise HTTPException(429, "Too many wrong passwords. Wait a minute.", wait)
-    if not (is_right := access.is_password(given)):
-        access.throttle.record_failure(client)
-    return is_right
+        is_for_all = request.scope["route"].endpoint in _ANY_ROLE_ENDPOINTS
+        await _require_role("viewer" if is_for_all else "officer")(request)
 
 
 def error_response(request: Request, error: Exception) -> Response:
     """Return an error as a page for a browser, or as `{"error": ...}` for a program."""
     status, message = _status_and_message(error)
+    request.state.error = message
     response: Response
     if "text/html" not in request.headers.get("accept", ""):
         response = JSONResponse({"error": message.encode(errors="replace").decode()}, status)
@@ -135,22 +137,23 @@ def error_response(request: Request, error: Exception) -> Response:
     return response
 
 
-def _admit(request: Request, access: Access) -> None:
+async def _admit(request: Request, access: Access) -> None:
     """Set `request.state.visitor`, or raise HTTPException."""
-    # Any site can point its own name at loopback. Behind a password, that gains it nothing.
+    # Any site can point its own name at loopback. Behind a login, that gains it nothing.
     host, _ = _split_host(f"//{request.headers.get('host')}")
-    is_change, path = request.method not in _SAFE_METHODS, request.scope["path"]
+    is_change, path = request.method not in SAFE_METHODS, request.scope["path"]
     is_open = _is_open(request) or (path.startswith("/static/") and not is_change)
-    if not (access.has_password or is_loopback(host) or is_open):
+    if not (access.needs_login or is_loopback(host) or is_open):
         raise HTTPException(
             421, f"Open these pages at {access.url}. Any other name needs a password to be set."
         )
-    if is_change and _is_cross_site(request):
+    if is_change and _is_cross_site(request, access):
         raise HTTPException(403, "That request came from another site, so nothing was changed.")
-    visitor = access.sessions.find(request.cookies.get(access.cookie_name, ""))
-    is_public = is_open or path in _PUBLIC_PATHS
-    request.state.visitor = visitor if is_public else visitor or _authorise(request, access)
-    if not is_public and (is_change or access.has_password):
+    request.state.visitor = visitor = find_session(request, access)
+    if is_open or path in _PUBLIC_PATHS:
+        return
+    request.state.visitor = visitor or await check_header(request, access)
+    if is_change or access.needs_login:
         _require_visitor(request)
 
 
@@ -161,11 +164,20 @@ def _require_visitor(request: Request) -> Visitor:
     return visitor
 
 
-def _is_cross_site(request: Request) -> bool:
+def _is_cross_site(request: Request, access: Access) -> bool:
     if site := request.headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")
     origin = request.headers.get("origin")  # over plain HTTP, browsers send only this
-    return origin is not None and _split_host(origin)[1] != request.headers.get("host", "").lower()
+    if origin is None or comes_from_public_url(request, access):
+        return False
+    return _split_host(origin)[1] != request.headers.get("host", "").lower()
+
+
+def comes_from_public_url(request: Request, access: Access) -> bool:
+    """Tell whether a page at `public_url` sent this, whatever a proxy has made of its `Host`."""
+    url = (access.public_url or "").lower()
+    url = url.removesuffix(":443" if url.startswith("https:") else ":80")
+    return bool(url) and request.headers.get("origin") == url
 
 
 def _split_host(url: str) -> tuple[str, str | None]:
@@ -175,23 +187,6 @@ def _split_host(url: str) -> tuple[str, str | None]:
     except ValueError:
         return "", None
     return parts.hostname or "", parts.netloc.lower() or None
-
-
-def _authorise(request: Request, access: Access) -> Visitor | None:
-    """Return the program that sends the password in its Authorization header, if it is right."""
-    scheme, _, secret = request.headers.get("authorization", "").partition(" ")
-    if not access.has_password or scheme.lower() not in ("basic", "bearer"):
-        return None
-    name = ""
-    try:
-        secret = secret.strip().encode("latin-1").decode()
-        if scheme.lower() == "basic":
-            name, _, secret = base64.b64decode(secret).decode().partition(":")
-    except ValueError:
-        return None
-    if not check_password(request, access, secret):
-        return None
-    return Visitor(one_line(name, MAX_NAME_LENGTH) or "api")
 
 
 def _check_size(size_bytes: int, limit_bytes: int) -> None:

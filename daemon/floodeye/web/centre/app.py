@@ -14,6 +14,8 @@ from floodeye.web.access import Access
 from floodeye.web.acknowledge import make_link_router
 from floodeye.web.app import make_app
 from floodeye.web.centre import api, wording
+from floodeye.web.centre.accounts import add_accounts
+from floodeye.web.centre.audit import add_audit
 from floodeye.web.centre.context import API, PUBLIC_PATH, Centre, CentreContext
 from floodeye.web.centre.enrol import add_enrol
 from floodeye.web.centre.overview import add_overview
@@ -22,7 +24,7 @@ from floodeye.web.centre.record import add_record
 from floodeye.web.centre.station import add_station_pages
 
 _HERE = Path(__file__).parent
-_MAX_BODY_BYTES = 16_000
+_MAX_BODY_BYTES = 256_000  # a table of staff readings
 
 
 def make_centre_app(
@@ -48,6 +50,8 @@ def make_centre_app(
     add_record(app)
     add_enrol(app)
     add_public(app)
+    add_accounts(app)
+    add_audit(app)
     app.include_router(make_link_router(app.state.centre))
     app.include_router(api.router, prefix=API)
     app.add_api_route("/healthz", _report_health, methods=["GET", "HEAD"])
