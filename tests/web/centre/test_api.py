@@ -95,7 +95,7 @@ def test_actions_carry_the_officers_name_and_what_they_saw(board):
     assert board.client.get(FORD).json()["silence"]["acknowledged_by"] == "Ana"
     assert post(f"{FORD}/retire").is_success
     assert board.client.get("/api/v1/stations").json()["stations"] == []
-    assert "Retired by Ana" in board.client.get("/stations/ford").text
+    assert board.client.get(FORD).json()["retired_by"] == "Ana"
 
 
 def test_a_threshold_with_a_unit_is_converted_to_that_of_its_alarm(board):
@@ -123,18 +123,19 @@ def test_a_threshold_is_pending_until_the_station_answers(board):
         body = {"value": value, "revision": 3}
         return board.client.post(f"{FORD}/alarms/high/threshold", json=body).json()
 
+    def find_pending():
+        return board.app.state.centre.find_pending(board.store.station("ford"))
+
     for wrong in ("", "nan", "1,2,3", "2 s", "1e400", True, None, 1e300):
         assert change(wrong)["error"].startswith("value: ")
     assert not board.actions.asked
     board.actions.answer = FloodeyeError("Revision 4 was refused: too low")
     assert change(2) == {"error": "Revision 4 was refused: too low"}
-    assert "Pending" not in board.client.get("/stations/ford").text
+    assert find_pending() is None
 
     board.actions.answer = "Revision 4 is not in force yet."
     assert change(" 1,75 ")["outcome"] == "pending"
     assert board.actions.asked[-1] == ("ford", "high", 1.75, "Ana", 3, False)
-    assert "Ana sets high to 1.75" in board.client.get("/stations/ford").text
+    assert (find_pending().by, find_pending().value) == ("Ana", 1.75)
     board.config("ford", revision=4, outcome="refused", reason="out of range")
-    page = board.client.get("/stations/ford").text
-    assert "Pending" not in page
-    assert "was refused:</b> out of range" in page
+    assert find_pending() is None

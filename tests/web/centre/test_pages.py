@@ -1,10 +1,16 @@
-"""What the centre's pages say."""
+"""What the overview and the history say."""
 
+import io
 import re
 from datetime import UTC, datetime, timedelta
 
+from PIL import Image
+
 from floodeye.centre.database import CentreDatabaseError
+from floodeye.centre.incidents import review_incidents
+from floodeye.notify.routes import Route
 from tests.boards import HIGH, in_minutes, served_board
+from tests.browsers import log_client_in
 
 MARKUP = '<script>alert("x")</script>'
 
@@ -33,24 +39,22 @@ def test_the_worst_come_first_and_every_doubt_is_marked(board):
     shown, page = rows(board), words(board.client.get("/").text)
     assert list(shown) == ["worst", "high", "gone", "dark", "calm"]
     assert "1 Emergency 1 Warning 1 Silent 0 Watch 0 No contact 1 No level 1 Normal" in page
-    assert "2 alarms not acknowledged" in page
-    assert re.search("≤ 0.100 m.*gauge dry.*acknowledged by Ana", shown["worst"])
-    assert re.search("≥ 3.000 m.*gauge drowned.*unconfirmed", shown["high"])
-    assert "Level unknown staff: blind, too dark" in shown["dark"]
-    assert re.search("simulated.*Normal.*0.400 m.*suspect", shown["calm"])
-    assert "calm test · raised exercise" in words(board.client.get("/history").text)
+    assert "2 not acknowledged" in page
+    assert re.search("≤ 0.10 m.*gauge dry.*acknowledged by Ana", shown["worst"])
+    assert re.search("≥ 3.00 m.*gauge drowned.*unconfirmed", shown["high"])
+    assert "Unknown blind, too dark" in shown["dark"]
+    assert re.search("Normal simulated.*0.40 m.*suspect", shown["calm"])
+    assert "calm exercise" in words(board.client.get("/history").text)
 
 
 def test_a_silent_station_keeps_its_alarm_and_has_no_present_level(board):
-    board.level("ford", 2.345)
-    board.alarm("ford", level_m=2.345, message="The water is at 2.345 m.")
-    assert "2.345" in rows(board)["ford"]
+    board.level("ford", 2.34)
+    board.alarm("ford", level_m=2.34, message="The water is at 2.34 m.")
+    assert "2.34" in rows(board)["ford"]
     board.silence("ford")
 
-    assert "2.345" not in board.client.get("/").text
-    assert re.search("Level unknown.*silent.*high when last heard", rows(board)["ford"])
-    page = words(board.client.get("/stations/ford").text)
-    assert "Level at staff Unknown No contact. Last known, not current : 2.345 m" in page
+    assert "2.34" not in board.client.get("/").text
+    assert re.search("Unknown no contact.*high when last heard.*Silent", rows(board)["ford"])
 
 
 def test_the_centres_own_faults_are_on_every_page_and_in_healthz(board):
@@ -84,40 +88,12 @@ def test_news_holds_only_what_changed_and_all_after_a_restart(board):
     assert list(news("another-99999").rows) == ["b", "a"]
 
 
-def test_a_station_page_has_its_record_forecast_waves_and_revision(board):
-    for minute, level_m in ((-200, 0.5), (-2, 1.0), (-1, 1.2), (0, 1.4)):
-        board.level("ford", level_m, minute)
-    board.config("ford", [HIGH, "junk", {"id": 5}, HIGH | {"id": "odd", "level_m": [1]}])
-    arrival = {"expected": in_minutes(9), "earliest": in_minutes(5), "latest": in_minutes(15)}
-    board.alarm("ford", "soon", kind="forecast", threshold_m=2.0, forecast=arrival)
-    waves = {"rig": "staff", "seq": 4, "series": "s", "time": in_minutes(0), "duration_s": 600}
-    waves |= {"epochs": 9, "quality": "good", "reasons": [], "coverage": 0.5, "skew_s": 0}
-    waves |= {"mean_level_m": 1.4, "significant_height_m": 0.31, "peak_period_s": None}
-    board.say("ford", "waves/staff", **waves, spectrum=None)
-
-    day, hour = (board.client.get(f"/stations/ford?span={span}").text for span in ("24h", "1h"))
-    assert 'class="forecast"' in day
-    assert ('class="mark good"' in day, 'class="mark good"' in hour) == (True, False)
-    for text in ("high 2 m", "Forecast: 2.000 m at", "height 0.31 m", "Revision 3 is in force"):
-        assert text in words(day)
-    assert day.count("/threshold") == 1
-    assert board.client.get("/stations/ford?span=x").status_code == 400
-    assert board.client.get("/stations/absent").status_code == 404
-    board.silence("ford")
-    assert 'class="forecast"' not in board.client.get("/stations/ford").text
-
-
 def test_text_from_a_station_stays_text(board):
     board.level("ford", 1.0, source=MARKUP)
     board.alarm("ford", message=MARKUP, acknowledged_by=MARKUP)
     board.alarm("ford", "other", id='"><script>')
-    clock = {"trusted": False, "synchronised": None, "fault": MARKUP}
-    board.status("ford", version="<script>", clock=clock)
-    board.config("ford", outcome="refused", reason=MARKUP)
-    board.say(
-        "ford", "command/result", time=in_minutes(0), outcome="failed", action=MARKUP, reason=MARKUP
-    )
-    for path in ("/", "/news", "/history", "/stations/ford"):
+    board.status("ford", site={"name": MARKUP, "river": MARKUP, "latitude": 1, "longitude": 2})
+    for path in ("/", "/news", "/history"):
         text = board.client.get(path).text
         assert "&lt;script&gt;" in text
         assert "<script>" not in text
@@ -132,26 +108,127 @@ def test_alarms_still_show_while_the_database_is_away(board, monkeypatch):
 
     monkeypatch.setattr(board.store.database, "rows", fail)
     assert "Warning" in rows(board)["ford"]
-    assert re.search("(?s)It is high.*does not answer", board.client.get("/stations/ford").text)
+    assert "does not answer" in board.client.get("/history").text
     assert board.client.get("/api/v1/stations/ford/gauges/staff/readings.csv").status_code == 503
 
 
-def test_a_centre_with_no_key_offers_only_what_it_can_do(tmp_path):
-    with served_board(tmp_path, can_sign=False) as board:
-        board.status("ford")
-        board.config("ford")
-        board.alarm("ford")
-        board.silence("ford")
-        page = board.client.get("/stations/ford").text
-    assert "no signing key" in page
-    assert re.findall(r'action="/api/v1/stations/ford/([^"]+)', page) == [
-        "silence/acknowledge",
-        "alarms/high/acknowledge",  # the centre repeats it while the station is silent
-        "retire",
-    ]
+def threshold(severity, level_m, kind="above"):
+    return {"gauge": "staff", "kind": kind, "severity": severity, "level_m": level_m}
 
 
-def test_a_lakes_volume_and_outflow_stand_under_its_level(board):
-    board.level("ford", 2.0, volume_m3=2.5e6, outflow_m3_per_s=120.0, outflow_sigma_m3_per_s=13.0)
-    page = words(board.client.get("/stations/ford").text)
-    assert "2,500,000 m³ stored; net outflow 120.00 m³/s ±13.00" in page
+def test_a_row_has_the_name_trend_margin_and_local_time_in_the_sites_units(board):
+    site = {"name": "Mill Ford", "river": "Wye", "units": "ft", "local_timezone": "Asia/Tokyo"}
+    board.status("ford", site=site, thresholds={"high": threshold("warning", 1.8288)})
+    start = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=30)
+    for step in range(4):
+        time = (start + timedelta(minutes=10 * step)).isoformat()
+        board.level("ford", 1.0668 + 0.1524 * step, time=time)
+
+    row = "Mill Ford Wye · just now Normal 5.00 ft ↗ rising 3.00 ft/h 1.00 ft to warning 30 min"
+    assert rows(board)["ford"] == row
+    assert re.search(r'd="M0 \d+h0L40 \d+L80 \d+L120 \d+"', board.client.get("/").text)
+    (gauge,) = board.client.get("/api/v1/stations/ford").json()["gauges"]
+    assert (gauge["rate_m_per_h"], gauge["margin"]["distance_m"]) == (0.9144, 0.3048)
+
+    board.silence("ford")
+    assert re.search(
+        r"last heard \d\d:\d\d JST Unknown no contact not current", rows(board)["ford"]
+    )
+    (gauge,) = board.client.get("/api/v1/stations/ford").json()["gauges"]
+    assert (gauge["rate_m_per_h"], gauge["margin"]) == (None, None)
+
+
+def test_the_margin_is_to_the_next_threshold_on_the_side_of_the_danger(board):
+    levels = {"a": ("warning", 2), "b": ("emergency", 3), "c": ("watch", 0.5, "below")}
+    levels["d"] = ("watch", 1.8, "forecast")
+    board.status("ford", thresholds={name: threshold(*one) for name, one in levels.items()})
+    for level_m, range_, margin in (
+        (1.68, "within", "0.32 m to warning"),
+        (2.0, "within", "1.00 m to emergency"),
+        (3.25, "within", "0.25 m over emergency"),
+        (0.6, "within", "0.10 m to low-water watch"),
+        (0.4, "within", "0.10 m under low-water watch"),
+        (2.5, "above", "≤ 0.50 m to emergency"),
+        (3.5, "above", "≥ 0.50 m over emergency"),
+        (0.7, "below", "≤ 0.20 m to low-water watch"),
+    ):
+        board.level("ford", level_m, range=range_)
+        assert re.search(r'class="margin[^>]*>([^<]*)', board.client.get("/").text)[1] == margin
+
+
+def test_an_old_stations_thresholds_come_from_its_outline_or_else_its_alarms(board):
+    board.level("ford", 1.5)
+    board.alarm("ford", threshold_m=1.4)
+    assert "0.10 m over warning" in rows(board)["ford"]
+    board.config("ford", [HIGH, "junk", HIGH | {"id": "other", "gauge": "weir", "level_m": 1.6}])
+    assert "0.50 m to warning" in rows(board)["ford"]
+
+
+def test_a_flood_is_one_incident_with_one_button_and_one_item_of_history(tmp_path):
+    stations = [{"id": "ford", "name": "Mill Ford"}]
+    with served_board(tmp_path, False, stations=stations, display={"units": "ft"}) as board:
+        board.alarm("ford", "watch", severity="watch", level_m=1.524, simulated=True)
+        for alarm in ("bank", "fast"):
+            board.alarm("ford", alarm, simulated=True, time_suspect=True)
+        for _ in range(3):
+            board.alarm("ford", "bank", update="repeat", simulated=True)
+        with board.store.changing(datetime.now(UTC) + timedelta(minutes=2)) as change:
+            change.routes = [Route("chief", None, "watch", after_s=60)]
+            review_incidents(change, "ford")
+        page = board.client.get("/").text
+        assert "Warning high water: bank, fast since" in rows(board)["ford"]
+        ((action, round_),) = re.findall(r'action="(/api[^"]+)" data-round="(\d+)"', page)
+        assert 'data-ringing="1"' in page
+        assert board.store.station("ford").incidents[0].key not in page
+
+        log_client_in(board.client, board.access, "Ana")
+        assert board.client.post(action, json={"round": int(round_)}).is_success
+        assert rows(board)["ford"].endswith("acknowledged by Ana")
+        assert 'data-ringing="0"' in board.client.get("/").text
+        page = board.client.get("/history").text
+    history = words(page)
+    assert page.count("<li>") == history.count("simulated") == history.count("Mill Ford") == 1
+    for step in ("watch raised at 5.00 ft", "escalated", "acknowledged by Ana", "3 reminders"):
+        assert history.count(step) == 1
+    assert "clock" not in history
+
+
+def test_an_incident_is_over_in_the_history_even_if_the_stations_clock_is_slow(board):
+    board.alarm("ford", time=in_minutes(-10))
+    (incident,) = board.store.station("ford").incidents
+    board.store.acknowledge_incident("ford", incident.id, 1, "Ana")
+    board.alarm("ford", state="cleared", time=in_minutes(-9))
+    assert "Warning over ford" in words(board.client.get("/history").text)
+
+
+def test_a_thumbnail_is_small_and_is_kept_only_under_its_own_version(board):
+    def send(colour):
+        Image.new("RGB", (640, 480), colour).save(jpeg := io.BytesIO(), "JPEG")
+        board.snapshot("ford", jpeg.getvalue())
+        return re.search(
+            r'src="(/thumbnails[^"]+)" alt="" loading="lazy"', board.client.get("/").text
+        )[1]
+
+    first = send("black")
+    assert "max-age" in board.client.get(first).headers["cache-control"]
+    second = send("white")
+    picture = Image.open(io.BytesIO(board.client.get(second).content))
+    assert (picture.size, picture.getpixel((9, 9))) == ((224, 168), (255, 255, 255))
+    assert board.client.get(first).headers["cache-control"] == "no-store"
+    views, health = board.store.overview(), board.app.state.centre.health()
+    later = board.app.state.overview.news(views, health, datetime.now(UTC) + timedelta(hours=3))
+    assert "<small>3 h ago</small>" in later.rows["ford"]
+    board.snapshot("ford")  # which no decoder can read
+    assert board.client.get(second).status_code == 404
+
+
+def test_of_many_stations_the_page_starts_with_the_worst_and_fetches_the_rest(board, monkeypatch):
+    monkeypatch.setattr("floodeye.web.centre.overview._FIRST_ROWS", 2)
+    for station in "abc":
+        board.level(station, 1.0, simulated=True)
+    board.alarm("c")
+    page = board.client.get("/").text
+    assert (list(rows(board)), words(page).count("simulated")) == (["c", "a"], 1)
+    assert "2 Normal" in words(page)
+    cursor = re.search('data-cursor="(.*?)"', page)[1]
+    assert list(board.client.get(f"/news?cursor={cursor}").json()["rows"]) == ["c", "a", "b"]

@@ -16,29 +16,39 @@ from jinja2 import Environment
 from markupsafe import Markup
 
 from floodeye.centre.database import CentreDatabaseError
-from floodeye.centre.records import StationView
+from floodeye.centre.records import CENTRE, GaugeView, StationView
+from floodeye.display import make_site
+from floodeye.readings import utc_text
 from floodeye.web.centre.context import (
     Centre,
     CentreContext,
     CentreHealth,
     count_conditions,
 )
+from floodeye.web.centre.history import condense_history
+from floodeye.web.centre.map import add_map, allow_tiles
 from floodeye.web.centre.margins import find_margin
 from floodeye.web.centre.sparkline import draw_sparkline
+from floodeye.web.centre.thumbnails import add_thumbnails, find_thumbnail
 from floodeye.web.centre.wording import format_age
 from floodeye.web.rendering import render
 
-_POLL_S = 0.25
-_HISTORY_ENTRIES = 200
+POLL_S = 0.25
+_HISTORY_ENTRIES = 300
+_FIRST_ROWS = 100  # the page fetches the others once it is shown
 
 router = APIRouter()
 
 
 def add_overview(app: FastAPI) -> None:
-    """Add the overview and the history to the centre's application."""
-    app.state.templates.filters |= {"margin": find_margin, "sparkline": draw_sparkline}
+    """Add the overview, its map and the history to the centre's application."""
+    centre: CentreContext = app.state.centre
+    filters = {"margin": find_margin, "sparkline": draw_sparkline, "condense": condense_history}
+    app.state.templates.filters |= filters
     app.state.overview = OverviewCache(app.state.templates)
-    app.state.centre.store.start_loading_recent()
+    centre.store.start_loading_recent()
+    add_map(app, centre.config.map)
+    add_thumbnails(app)
     app.include_router(router)
 
 
@@ -51,6 +61,27 @@ class OverviewNews:
     summary: Markup | None
     rows: dict[str, Markup]
     order: list[str] | None
+
+
+@dataclass(frozen=True)
+class _Summary:
+    counts: dict[str, int]
+    total: int
+    unacknowledged: int
+    ringing: int  # those of them that are a warning or worse
+    all_simulated: bool
+    health: CentreHealth
+
+    @property
+    def title(self) -> str:
+        """The overview in a few words, for a tab in the background."""
+        if not self.health.collecting:
+            return "Not collecting"
+        alarming = "emergency", "warning", "silent", "watch"
+        parts = [f"{self.counts[one]} {one}" for one in alarming if self.counts[one]]
+        if self.health.failing:
+            parts.append("notices failing")
+        return ", ".join(parts) or "Overview"
 
 
 @dataclass(frozen=True)
@@ -78,65 +109,96 @@ class OverviewCache:
         self, views: Sequence[StationView], health: CentreHealth, now: datetime, cursor: str = ""
     ) -> OverviewNews:
         """Return what has changed since `cursor`, or everything if the cursor is unknown."""
-        counts = count_conditions(views)
-        summary = counts, len(views), sum(map(_count_unacknowledged, views)), health
+        summary = _summarise(views, health)
         with self._lock:
             since = self._parse_cursor(cursor)
             self._serial += 1
-            self._summary = self._render(self._summary, self._macros.summary, *summary)
-            self._rows = {view.id: self._render_row(view, now) for view in views}
+            self._summary = self._render(self._summary, self._macros.summary, now, summary)
+            self._rows = {view.id: self._render_row(view, summary, now) for view in views}
             if list(self._rows) != self._order[0]:
                 self._order = (list(self._rows), self._serial)
             return OverviewNews(
                 cursor=f"{self._run}-{self._serial}",
-                title=_write_title(counts, health),
+                title=summary.title,
                 summary=self._summary.html if self._summary.serial > since else None,
                 rows={name: row.html for name, row in self._rows.items() if row.serial > since},
                 order=self._order[0] if self._order[1] > since else None,
             )
 
+    def first_news(
+        self, views: Sequence[StationView], health: CentreHealth, now: datetime
+    ) -> OverviewNews:
+        """Return what a page starts with: of many stations the worst, and then no cursor."""
+        if len(views) <= _FIRST_ROWS:
+            return self.news(views, health, now)
+        summary = _summarise(views, health)
+        rows = {v.id: self._render_row(v, summary, now).html for v in views[:_FIRST_ROWS]}
+        return OverviewNews("", summary.title, self._macros.summary(now, summary), rows, None)
+
     def _parse_cursor(self, cursor: str) -> int:
         run, _, serial = cursor.partition("-")
         return int(serial[:18]) if run == self._run and serial.isdecimal() else -1
 
-    def _render_row(self, view: StationView, now: datetime) -> _Fragment:
-        heard = format_age(view.last_heard, now)
-        ages = [format_age(gauge.last.time, now) for gauge in view.gauges]
-        return self._render(self._rows.get(view.id), self._macros.row, view, heard, ages)
+    def _render_row(self, view: StationView, summary: _Summary, now: datetime) -> _Fragment:
+        if view.contact in ("online", "sleeping"):
+            times = [_get_time_taken(gauge) for gauge in view.gauges]
+            oldest = min(times, default=view.last_heard)
+            age = ("asleep, " if view.contact == "sleeping" else "") + format_age(oldest, now)
+        elif view.last_heard:
+            age = f"last heard {view.site.display.clock(view.last_heard, now)}"
+        else:
+            age = "not heard live"
+        tag = view.simulated and not summary.all_simulated
+        day = now.astimezone(view.site.display.zone).day if view.incidents else None
+        arguments = view, age, find_thumbnail(view, now), tag
+        return self._render(self._rows.get(view.id), self._macros.row, now, *arguments, day=day)
 
     def _render(
-        self, old: _Fragment | None, macro: Callable[..., Markup], *arguments: object
+        self,
+        old: _Fragment | None,
+        macro: Callable[..., Markup],
+        now: datetime,
+        *arguments: object,
+        day: int | None = None,
     ) -> _Fragment:
-        if old and old.arguments == arguments:
+        """Call the macro if its arguments have changed, or the `day` on which its times depend."""
+        if old and old.arguments == (day, *arguments):
             return old
-        return _Fragment(arguments, macro(*arguments), self._serial)
+        return _Fragment((day, *arguments), macro(now, *arguments), self._serial)
 
 
-def _count_unacknowledged(view: StationView) -> int:
-    alarms = (*view.raised, view.silence)
-    return sum(not one.acknowledged_by for one in alarms if one) + len(view.unexplained)
+def _summarise(views: Sequence[StationView], health: CentreHealth) -> _Summary:
+    waiting = [one.severity for view in views for one in view.incidents if not one.acknowledged_by]
+    return _Summary(
+        counts=count_conditions(views),
+        total=len(views),
+        unacknowledged=len(waiting),
+        ringing=sum(severity != "watch" for severity in waiting),
+        all_simulated=bool(views) and all(view.simulated for view in views),
+        health=health,
+    )
 
 
-def _write_title(counts: dict[str, int], health: CentreHealth) -> str:
-    """Sum the overview up for a tab in the background."""
-    if not health.collecting:
-        return "Not collecting"
-    parts = [f"{counts[c]} {c}" for c in ("emergency", "warning", "silent", "watch") if counts[c]]
-    if health.failing:
-        parts.append("notices failing")
-    return ", ".join(parts) or "Overview"
-
-
-def _get_news(request: Request, centre: CentreContext, cursor: str = "") -> OverviewNews:
-    cache: OverviewCache = request.app.state.overview
-    return cache.news(centre.store.overview(), centre.health(), datetime.now(UTC), cursor)
+def _get_time_taken(gauge: GaugeView) -> datetime:
+    """Return a reading's time, or its arrival if the station's clock is in doubt."""
+    level = gauge.last
+    is_doubtful = level.time_suspect or level.simulated
+    return gauge.received if is_doubtful else min(level.time, gauge.received)
 
 
 @router.get("/")
 def show_overview(request: Request, centre: Centre) -> Response:
     """Show every station, worst first."""
-    news, retired = _get_news(request, centre), centre.store.overview(retired=True)
-    return render(request, "overview.html", news=news, retired=retired)
+    cache: OverviewCache = request.app.state.overview
+    page = render(
+        request,
+        "overview.html",
+        news=cache.first_news(centre.store.overview(), centre.health(), datetime.now(UTC)),
+        retired=centre.store.overview(retired=True),
+        map=centre.config.map,
+        zone=centre.config.display.timezone,
+    )
+    return allow_tiles(page, centre.config.map)
 
 
 @router.get("/news")
@@ -145,15 +207,23 @@ async def poll_overview(request: Request, centre: Centre, cursor: str = "") -> R
 
     The server sets the pace, because a browser slows the timers of a tab in the background.
     """
-    await asyncio.sleep(_POLL_S)
-    news = await run_in_threadpool(_get_news, request, centre, cursor)
-    return JSONResponse(vars(news) | {"time": f"{datetime.now(UTC):%H:%M:%S} UTC"})
+    await asyncio.sleep(POLL_S)
+    return await run_in_threadpool(_answer_poll, request.app.state.overview, centre, cursor)
+
+
+def _answer_poll(cache: OverviewCache, centre: CentreContext, cursor: str) -> Response:
+    now = datetime.now(UTC)
+    news = cache.news(centre.store.overview(), centre.health(), now, cursor)
+    return JSONResponse(vars(news) | {"time": utc_text(now)})
 
 
 @router.get("/history")
 def show_history(request: Request, centre: Centre) -> Response:
-    """Show the latest alarm entries of all stations."""
+    """Show the latest incidents of all stations."""
     entries = None
     with suppress(CentreDatabaseError):  # the page says that the database does not answer
         entries = centre.store.history(limit=_HISTORY_ENTRIES)
-    return render(request, "history.html", entries=entries, health=centre.health())
+    views = (centre.store.station(entry.station) for entry in entries or ())
+    sites = {view.id: view.site for view in views if view}
+    sites[CENTRE] = make_site("This centre", local_timezone=centre.config.display.timezone)
+    return render(request, "history.html", entries=entries, sites=sites, health=centre.health())

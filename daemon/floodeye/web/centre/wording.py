@@ -6,7 +6,7 @@ from floodeye.centre.records import DUPLICATE_ID, Condition, GaugeView, SilenceR
 from floodeye.config.alarms import SEVERITIES
 from floodeye.display import Display
 from floodeye.notify.incidents import HIGH_WATER, LOW_WATER, Incident
-from floodeye.notify.notice import SILENCE, AlarmEntry
+from floodeye.notify.notice import SILENCE
 from floodeye.payloads import AlarmPayload, ShortLevel
 from floodeye.readings import utc_text
 from floodeye.web.hydrograph import level_text
@@ -96,11 +96,6 @@ def format_trend(gauge: GaugeView, display: Display) -> str:
     return f"{'→' if words == 'steady' else '↗' if gauge.rate_m_per_h > 0 else '↘'} {words}"
 
 
-def format_update(entry: AlarmEntry) -> str:
-    """Say in a word or two what happened to the alarm in a history entry."""
-    return "still raised" if entry.update == "repeat" else format_code(entry.update or entry.state)
-
-
 def explain_unknown(view: StationView, gauge: GaugeView) -> str | None:
     """Say why a gauge has no present level, or return None if it has one."""
     if gauge.current is None:
@@ -115,7 +110,6 @@ FILTERS = {
     "age": format_age,
     "stale_age": format_stale_age,
     "alarm_name": format_alarm,
-    "update_name": format_update,
     "incident_words": format_incident,
     "backlog": list_backlog,
     "level_in": format_level,

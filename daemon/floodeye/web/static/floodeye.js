@@ -22,9 +22,10 @@ const floodeye = (() => {
     return answer;
   }
 
-  function showLost(why) {
+  // Say why the page is not current, or with null that it is again.
+  function showLost(why, lastHeard = heardAt) {
     const banner = document.getElementById("lost");
-    const since = new Date(heardAt).toLocaleString();
+    const since = new Date(lastHeard).toLocaleString(undefined, { timeZoneName: "short" });
     const text = why ? `${why} What you see is from ${since} and is not current.` : "";
     if (banner.textContent !== text) banner.textContent = text;
     banner.hidden = !why;
@@ -103,5 +104,5 @@ const floodeye = (() => {
 
   const refreshing = document.querySelector("[data-refresh]");
   if (refreshing) keepFresh(1000 * Number(refreshing.dataset.refresh));
-  return { post, refresh };
+  return { post, refresh, showLost };
 })();
