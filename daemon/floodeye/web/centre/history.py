@@ -45,15 +45,15 @@ def condense_history(
 ) -> list[HistoryItem]:
     """Group entries, which are newest first. A station in `sites` is named, and has its display."""
     groups: dict[tuple[str, str], list[AlarmEntry]] = {}
-    for entry in entries:
+    for entry in reversed(entries):
         key = entry.station, entry.incident.id if entry.incident else entry.id
-        groups.setdefault(key, []).append(entry)
+        groups[key] = [*groups.pop(key, ()), entry]
     items, now = [], now or datetime.now(UTC)
-    for (station, _), group in groups.items():
+    for (station, _), group in reversed(groups.items()):
         site = (sites or {}).get(station)
         shown = site.display if site else display or Display()
         # By arrival, in which order the incident changed, whatever the station's clock says.
-        steps = sorted(group[::-1], key=lambda entry: entry.received)
+        steps = sorted(group, key=lambda entry: entry.received)
         items.append(_make_item(steps, site.name if site else None, shown, now))
     return items
 
