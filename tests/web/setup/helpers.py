@@ -4,7 +4,7 @@ import html
 import json
 import re
 import tempfile
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
@@ -13,6 +13,7 @@ from floodeye.web.access import Access
 from floodeye.web.app import serve_app
 from floodeye.web.setup.app import make_setup_app
 from floodeye.web.setup.draft import StationDraft
+from floodeye.web.setup.running import StationRunner
 from tests.browsers import log_client_in
 
 
@@ -22,7 +23,8 @@ def serve_setup(config):
     access = Access(on_next_link=lambda _: None)
     with (
         tempfile.TemporaryDirectory() as scratch,
-        serve_app(make_setup_app(StationDraft(config, Path(scratch)), access), access),
+        closing(StationRunner(config)) as runner,
+        serve_app(make_setup_app(StationDraft(config, Path(scratch)), runner, access), access),
     ):
         yield access
 

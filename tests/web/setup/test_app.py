@@ -26,7 +26,7 @@ from tests.web.setup.helpers import setup_client
 
 SCENE = Scene("natural")
 EXAMPLE = (CHECKOUT / "config" / "station.toml").read_text()
-STATION = {"station": "mill", "timezone": "UTC"}
+STATION = {"timezone": "UTC"}
 FILE = """# Zürich, by the mill
 [station]
 id = "mill"  # ours

@@ -3,7 +3,12 @@
 import csv
 import json
 import os
+import re
+import shutil
+import signal
 import subprocess
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import cv2
 import pytest
@@ -11,8 +16,11 @@ from playwright.sync_api import expect
 
 from floodeye.config.load import load_config
 from floodeye.sim.scene import Scene
+from floodeye.store.file import is_locked
+from tests.brokers import free_port
 from tests.browsers import PHONE, browser_page, log_in
 from tests.needs import FLOODEYE, real_data
+from tests.receivers import ntfy_server
 from tests.waiting import wait_until
 from tests.web.setup.helpers import click, on_screen, serve_setup
 
@@ -30,13 +38,14 @@ def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 
 
-def next_step(page, name):
+def next_step(page, name, heading=None):
     page.get_by_role("link", name=f"Next: {name}").click()
-    page.get_by_role("heading", name=name, level=1).wait_for()
+    page.get_by_role("heading", name=heading or name, level=1).wait_for()
     page.wait_for_load_state()
 
 
 def take_reference(page, picture):
+    press(page, "Next: Camera")
     page.get_by_text("Start from a file instead").click()
     page.get_by_label("Upload a picture").set_input_files(picture)
     press(page, "Show the picture")
@@ -64,9 +73,10 @@ def set_up_the_marsh(page, marsh):
     next_step(page, "Alarms")
     page.get_by_label("Alarm name").fill("high")
     page.get_by_label("Level, m").fill("0,75")
-    next_step(page, "Broker")  # without pressing Add
-    page.get_by_label("Broker address").fill("mqtt://127.0.0.1:1883")
-    next_step(page, "Save")
+    next_step(page, "Notices", "Where should alarms go?")  # without pressing Add
+    page.get_by_text("Control centre").click()
+    page.get_by_label("broker's address").fill("mqtt://127.0.0.1:1883")
+    next_step(page, "Start")
     press(page, "Save the station file")
     page.get_by_text("Saved in").wait_for()
 
@@ -92,6 +102,81 @@ def test_the_marsh_set_up_by_clicks_measures_within_a_centimetre(tmp_path):
     rows = csv.DictReader((marsh / "levels.csv").read_text().splitlines())
     true_m = {row["source"]: float(row["level_m"]) for row in rows}
     assert measured_m == pytest.approx({one.name: true_m[one.name] for one in pictures}, abs=0.01)
+
+
+def set_up_the_weir(page, folder, ntfy):
+    page.get_by_label("Station name").fill("Old Weir")
+    page.get_by_label("River").fill("Logan")
+    page.get_by_label("Coordinates").fill("41°44'N 111°47'W")
+    page.get_by_label("Time zone").fill("America/Denver")
+    press(page, "Next: Camera")
+    page.get_by_label("Address or folder").fill(str(folder))
+    press(page, "Show the picture")
+    press(page, "Use as the reference")
+    expect(page.locator("#verdict")).to_contain_text("corners", timeout=TIMEOUT_MS)
+    gauge = load_config(real_data("weir_wall") / "station.toml").gauges[0]
+    for corner in gauge.region:
+        click(page, *corner)
+    press(page, "Marks")
+    for x, y, level_m in gauge.surface.marks:
+        click(page, x, y)
+        page.keyboard.type(str(level_m))
+    expect(page.locator("#verdict")).to_contain_text("mm a pixel", timeout=TIMEOUT_MS)
+    next_step(page, "Trial")
+    next_step(page, "Alarms")
+    page.get_by_label("Level, m").fill("0,25")
+    next_step(page, "Notices", "Where should alarms go?")
+    page.get_by_text("Your own ntfy server").click()
+    page.get_by_label("Server", exact=True).fill(f"http://{ntfy.address}")
+    topic = page.get_by_label("Topic").input_value()
+    press(page, "Send a test")
+    page.get_by_text("Sent. Check").wait_for()
+    next_step(page, "Start")  # without pressing Add
+    page.get_by_label("Port").fill(str(free_port()))
+    press(page, "Save the station file")
+    page.get_by_text("Saved in").wait_for()
+    return topic
+
+
+@pytest.mark.slow
+def test_one_command_leads_from_a_folder_of_pictures_to_a_notice_with_a_picture(tmp_path):
+    images, folder = real_data("weir_wall") / "images", tmp_path / "pictures"
+    config = tmp_path / "station.toml"
+    folder.mkdir()
+    for name in ("20251010_135939_4039.jpg", "20251104_140026_4204.jpg"):  # at 0.37 and 0.05 m
+        shutil.copy(images / name, folder)
+    command = [FLOODEYE, "setup", "--port", "0"]
+    with (
+        ntfy_server() as ntfy,
+        subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as setup,
+    ):
+        try:
+            with browser_page() as page:
+                page.set_default_timeout(6 * TIMEOUT_MS)
+                log_in(page, setup.stdout.readline().strip())
+                topic = set_up_the_weir(page, folder, ntfy)
+                expect(page.get_by_text("The 2 pictures already in the folder")).to_be_visible()
+                press(page, "Start the station")
+                link = page.get_by_role("link", name="Open the station's page")
+                page.goto(link.evaluate("link => link.href"))
+                assert page.url == f"http://127.0.0.1:{load_config(config).web.port}/"
+                expect(page.get_by_role("button", name="Log out")).to_be_visible()
+            test, past = wait_until(lambda: ntfy.taken[1:] and ntfy.taken[:2], "the old flood")
+            assert (test.topic, test.attachment[:2]) == (topic, b"\xff\xd8")
+
+            now = datetime.now(ZoneInfo("America/Denver"))
+            shutil.copy(images / "20251009_175132_4034.jpg", folder / f"{now:%Y%m%d_%H%M%S}.jpg")
+            [alarm] = wait_until(
+                lambda: [one for one in ntfy.taken if one.click], "a notice to acknowledge"
+            )
+        finally:
+            setup.send_signal(signal.SIGINT)
+    assert past.message.startswith("PAST")
+    assert (alarm.topic, alarm.attachment[:2]) == (topic, b"\xff\xd8")
+    assert re.match("WARNING.*Old Weir", alarm.message)
+    assert float(re.search(r"(0\.\d\d) m", alarm.message)[1]) == pytest.approx(0.38, abs=0.05)
+    assert setup.returncode == os.EX_OK
+    assert not is_locked(tmp_path / "data")  # the station has ended with the set-up
 
 
 def test_fingers_zoom_place_move_and_delete(tmp_path):
@@ -129,7 +214,8 @@ def test_a_form_submitted_before_its_script_has_loaded_is_sent_afterwards(tmp_pa
         page.wait_for_load_state()
         delayed = []
         page.route("**/forms.js", lambda route: delayed.append(route))
-        page.goto(f"{access.url}/broker", wait_until="commit")
+        page.goto(f"{access.url}/alarms", wait_until="commit")
+        page.get_by_text("How often to measure").click()
         page.get_by_label("Measure every").fill("120")
         press(page, "Set the schedule")
         # Playwright calls the route's handler only during another call.

@@ -1,68 +1,71 @@
-"""The set-up's application and its routes, in the order of its six steps.
+"""The set-up's application and the routes of its steps Camera, Gauge and Trial.
 
 Pages post their forms by script. A POST answers in JSON: `go` is the page to open next, and `said`
 a message to show under the form.
 """
 
-from datetime import UTC
-from itertools import pairwise
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlencode
 
 import cv2
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi.responses import RedirectResponse
 from pydantic import ValidationError
 
 from floodeye.arrays import Frame
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.formats.calibrations import read_calibration
-from floodeye.mqtt.probe import probe_broker
 from floodeye.web.access import Access
 from floodeye.web.app import make_app
 from floodeye.web.guard import require_login
-from floodeye.web.rendering import render
-from floodeye.web.setup import cameras, gauges, settings
+from floodeye.web.setup import cameras, gauges, settings, station_routes
 from floodeye.web.setup.control_points import set_calibration
 from floodeye.web.setup.draft import StationDraft
-from floodeye.web.setup.saving import review_draft, save_draft
+from floodeye.web.setup.running import StationRunner
 from floodeye.web.setup.trial import run_trial
-from floodeye.web.setup.workspace import Posted, SetupWorkspace, locked_workspace
-
-Json = dict[str, Any]
+from floodeye.web.setup.workspace import (
+    STEPS,
+    Json,
+    Posted,
+    SetupWorkspace,
+    go_to,
+    locked_workspace,
+    render_step,
+)
 
 MAX_UPLOAD_BYTES = 200_000_000
-STEPS = {
-    "Camera": "/",
-    "Gauge": "/gauge",
-    "Trial": "/trial",
-    "Alarms": "/alarms",
-    "Broker": "/broker",
-    "Save": "/save",
-}
 _HERE = Path(__file__).parent
 
 # Even looking needs a login, since the pages show the station's settings.
 router = APIRouter(dependencies=[Depends(require_login)])
 
 
-def make_setup_app(draft: StationDraft, access: Access) -> FastAPI:
-    """Return the application that edits this draft."""
+def make_setup_app(draft: StationDraft, runner: StationRunner, access: Access) -> FastAPI:
+    """Return the application that edits this draft, and starts its station through `runner`."""
     app = make_app("Set-up", access, _HERE / "templates", _HERE / "static", MAX_UPLOAD_BYTES)
-    app.state.workspace = SetupWorkspace(draft)
+    app.state.workspace = SetupWorkspace(draft, runner)
     app.state.templates.globals |= {
         "draft": draft,
         "steps": STEPS,
         "describe_range": gauges.describe_range,
         "file_only_kinds": settings.FILE_ONLY_KINDS,
         "pairs": lambda ids: [(id_, id_) for id_ in ids],
-        "utc": UTC,
+        "length_text": settings.length_text,
     }
     app.include_router(router)
+    app.include_router(station_routes.router)
     return app
 
 
 @router.get("/")
+def show_first_step(request: Request, camera: str | None = None) -> Response:
+    """Go to the first step of a new station, or show the camera of one that has begun."""
+    with locked_workspace(request) as work:
+        if work.draft.on_disk is None and not work.draft.changed:
+            return RedirectResponse("/station", 303)
+    return show_camera(request, camera)
+
+
+@router.get("/camera")
 def show_camera(request: Request, camera: str | None = None) -> Response:
     """Show a camera's form and pictures. An empty `camera` asks for a new one."""
     with locked_workspace(request) as work:
@@ -70,7 +73,7 @@ def show_camera(request: Request, camera: str | None = None) -> Response:
         wanted = (work.select_gauge("").get("camera"), *ids) if camera is None else (camera,)
         id_ = next((one for one in wanted if one in ids), "")
         table = draft.entry("cameras", id_) if id_ else {}
-        return _render_step(
+        return render_step(
             request,
             "Camera",
             station=draft.data.get("station", {}),
@@ -83,18 +86,19 @@ def show_camera(request: Request, camera: str | None = None) -> Response:
 
 @router.post("/camera")
 def change_camera(request: Request, form: Posted) -> Json:
-    """Add or change a camera and the station's name; with `look`, fetch a picture too."""
+    """Add or change a camera; with `look`, fetch a picture too."""
     with locked_workspace(request) as work:
         draft = work.draft
         id_ = form["camera"] or settings.read_new_id(draft, "cameras", form["name"])
         if not (form["camera"] or form["source"].strip() or form.footage(draft)):
             raise UsageError("Give the camera's address or folder, or start from a file")
-        settings.set_station(draft, form.fields)
+        if "timezone" in form.fields:
+            settings.set_camera_zone(draft, form["timezone"])
         still = cameras.set_camera(draft, id_, form.fields)
         if form["look"]:
             burst = cameras.take_burst(draft, id_, form.footage(draft) or still, single=True)
             work.pictures[id_] = cameras.first_frame(burst)
-        return _go_to("/", camera=id_)
+        return go_to("/camera", camera=id_)
 
 
 @router.post("/camera/remove")
@@ -103,7 +107,7 @@ def remove_camera(request: Request, form: Posted) -> Json:
     with locked_workspace(request) as work:
         work.draft.remove("cameras", form["camera"])
         work.pictures.pop(form["camera"], None)
-        return _go_to("/")
+        return go_to("/camera")
 
 
 @router.get("/picture")
@@ -130,7 +134,7 @@ def use_as_reference(request: Request, form: Posted) -> Json:
         if not draft.gauges_of(id_):
             gauges.add_gauge(draft, form["name"], id_)
         cameras.set_reference(draft, id_, work.pictures.pop(id_))
-        return _go_to("/gauge", gauge=draft.gauges_of(id_)[0])
+        return go_to("/gauge", gauge=draft.gauges_of(id_)[0])
 
 
 @router.get("/gauge")
@@ -145,20 +149,20 @@ def show_gauge(request: Request, gauge: str = "") -> Response:
             marking = gauges.load_marking(draft, table["id"])
         except FloodeyeError as error:
             text = draft.error_text(error)
-            return _render_step(request, "Gauge", gauge=table, marking=None, error=text)
+            return render_step(request, "Gauge", gauge=table, marking=None, error=text)
         surface = table.get("surface", {})
         survey = surface.get(
             "file", "the points in the station file" if "points" in surface else ""
         )
         values = {"marking": marking, "width": width, "height": height, "survey": survey}
-        return _render_step(request, "Gauge", gauge=table, **values)
+        return render_step(request, "Gauge", gauge=table, **values)
 
 
 @router.post("/gauge")
 def add_gauge(request: Request, form: Posted) -> Json:
     """Add an unmarked gauge."""
     with locked_workspace(request) as work:
-        return _go_to("/gauge", gauge=gauges.add_gauge(work.draft, form["name"], form["camera"]))
+        return go_to("/gauge", gauge=gauges.add_gauge(work.draft, form["name"], form["camera"]))
 
 
 @router.post("/gauge/remove")
@@ -166,7 +170,7 @@ def remove_gauge(request: Request, form: Posted) -> Json:
     """Remove a gauge that nothing uses."""
     with locked_workspace(request) as work:
         work.draft.remove("gauges", form["gauge"])
-        return _go_to("/gauge")
+        return go_to("/gauge")
 
 
 @router.post("/marking")
@@ -200,7 +204,7 @@ def upload_survey(request: Request, form: Posted) -> Json:
             gauges.set_survey(draft, id_, survey)
         if lens := form.uploads.get("lens"):
             set_calibration(draft, camera_id, read_calibration(lens))
-        return _go_to("/gauge", gauge=id_)
+        return go_to("/gauge", gauge=id_)
 
 
 @router.get("/trial")
@@ -208,7 +212,7 @@ def show_trial(request: Request, gauge: str = "") -> Response:
     """Show a gauge's last trial, if it still holds."""
     with locked_workspace(request) as work:
         table = work.select_gauge(gauge)
-        return _render_step(request, "Trial", gauge=table, trial=work.current_trial(work.gauge_id))
+        return render_step(request, "Trial", gauge=table, trial=work.current_trial(work.gauge_id))
 
 
 @router.post("/trial")
@@ -217,7 +221,7 @@ def try_gauge(request: Request, form: Posted) -> Json:
     with locked_workspace(request) as work:
         draft, id_ = work.draft, form["gauge"]
         work.trials[id_] = draft.text, run_trial(draft, id_, form.footage(draft))
-        return _go_to("/trial", gauge=id_)
+        return go_to("/trial", gauge=id_)
 
 
 @router.get("/overlay")
@@ -245,98 +249,7 @@ def use_sample_as_reference(request: Request, form: Posted) -> Json:
             raise UsageError("The set-up has changed since this trial; measure again")
         frame = cameras.first_frame(sample.files.burst())
         cameras.set_reference(draft, draft.camera_of(id_), frame)
-        return _go_to("/gauge", gauge=id_)
-
-
-@router.get("/alarms")
-def show_alarms(request: Request) -> Response:
-    """Show a form for each alarm, and one for a new alarm."""
-    with locked_workspace(request) as work:
-        levels, review = settings.level_ids(work.draft), review_draft(work.draft)
-        return _render_step(request, "Alarms", levels=levels, review=review, chosen=work.gauge_id)
-
-
-@router.post("/alarm")
-def change_alarm(request: Request, form: Posted) -> Json:
-    """Add or change an alarm."""
-    with locked_workspace(request) as work:
-        id_ = form["alarm"] or settings.read_new_id(work.draft, "alarms", form["name"])
-        settings.set_alarm(work.draft, id_, form.fields)
-        return _go_to("/alarms")
-
-
-@router.post("/alarm/remove")
-def remove_alarm(request: Request, form: Posted) -> Json:
-    """Remove an alarm."""
-    with locked_workspace(request) as work:
-        work.draft.remove("alarms", form["alarm"])
-        return _go_to("/alarms")
-
-
-@router.get("/broker")
-def show_broker(request: Request) -> Response:
-    """Show the forms for the broker and the schedule."""
-    with locked_workspace(request) as work:
-        mqtt, schedule = (work.draft.data.get(name, {}) for name in ("mqtt", "schedule"))
-        url = settings.broker_url(work.draft)
-        return _render_step(request, "Broker", mqtt=mqtt, url=url, schedule=schedule)
-
-
-@router.post("/broker")
-def change_broker(request: Request, form: Posted) -> Json:
-    """Set the broker; with `test`, connect to it too."""
-    with locked_workspace(request) as work:
-        authority = form.uploads["authority"].read_bytes() if "authority" in form.uploads else None
-        mqtt = settings.set_broker(work.draft, form.fields, authority)
-        station_id = work.draft.data["station"]["id"]
-    if not form["test"]:
-        return {}
-    # A block of its own, so that a failed test keeps the entry: the broker is often out of reach.
-    with locked_workspace(request):
-        probe_broker(mqtt, station_id)
-    return {"said": f"Connected to {mqtt.url}. No reading or alarm was sent."}
-
-
-@router.post("/schedule")
-def change_schedule(request: Request, form: Posted) -> Json:
-    """Set the intervals between measurements."""
-    with locked_workspace(request) as work:
-        settings.set_schedule(work.draft, form.fields)
-        return {"said": "The schedule is set."}
-
-
-@router.get("/save")
-def show_review(request: Request) -> Response:
-    """Show a summary of the draft, with its errors and warnings."""
-    with locked_workspace(request) as work:
-        review, url = review_draft(work.draft), settings.broker_url(work.draft)
-        return _render_step(request, "Save", review=review, url=url, backup=work.backup)
-
-
-@router.post("/save")
-def save(request: Request) -> Json:
-    """Write the station file."""
-    with locked_workspace(request) as work:
-        work.backup = save_draft(work.draft)
-        return _go_to("/save")
-
-
-@router.post("/reload")
-def start_again(request: Request) -> Json:
-    """Forget all that is not saved."""
-    with locked_workspace(request) as work:
-        work.draft.reload()
-        work.pictures.clear()
-        return _go_to("/")
-
-
-def _render_step(request: Request, step: str, **values: Any) -> Response:
-    next_step = dict(pairwise(STEPS)).get(step)
-    return render(request, f"{step.lower()}.html", step=step, next_step=next_step, **values)
-
-
-def _go_to(path: str, **query: str) -> Json:
-    return {"go": f"{path}?{urlencode(query)}" if query else path}
+        return go_to("/gauge", gauge=id_)
 
 
 def _jpeg_response(frame: Frame | None) -> Response:

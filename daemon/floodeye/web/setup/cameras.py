@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -18,6 +18,7 @@ from floodeye.capture.live import LiveCamera
 from floodeye.capture.stills import find_media, is_media, is_still, read_still
 from floodeye.config.cameras import SIMULATION_PREFIX, TLS_KEYS, TLS_PREFIXES, Camera, is_address
 from floodeye.errors import CaptureError, UsageError
+from floodeye.images import fit_shape, resize_image
 from floodeye.level.patches import scaling_matrix, transform_points
 from floodeye.level.registration import Registrar
 from floodeye.web.setup.draft import StationDraft
@@ -29,6 +30,7 @@ DEFAULT_INBOX = "inbox"
 MAX_RECENT_FILES = 600  # two of the longest bursts
 MAX_LISTED_FILES = 20_000  # listing more would keep the page waiting
 MAX_SAME_VIEW_SHIFT_PX = 0.5
+TEST_PICTURE_PX = 640
 MAX_ASPECT_CHANGE = 0.01
 _POINTS_MOVED = "The reference is new, and the points were moved with it. Check each, then confirm."
 _POINTS_LOST = (
@@ -129,14 +131,19 @@ def take_burst(
     return LiveCamera(camera).capture(datetime.now(UTC))
 
 
-def sample_bursts(draft: StationDraft, camera_id: str, count: int) -> list[FileBurst]:
-    """Return up to `count` of the bursts in a camera's folder, evenly from oldest to newest."""
+def list_bursts(draft: StationDraft, camera_id: str) -> list[FileBurst]:
+    """Return the bursts in a camera's folder, oldest first. Of a huge folder, only some."""
     camera = _camera_config(draft, camera_id)
     if not (camera.folder and camera.folder.is_dir()):
         return []
     listed = islice(find_media([camera.folder]), MAX_LISTED_FILES)
     bursts = _group_files(draft, camera, [path for path in listed if path.is_file()])
-    bursts.sort(key=lambda one: one.time)
+    return sorted(bursts, key=lambda one: one.time)
+
+
+def sample_bursts(draft: StationDraft, camera_id: str, count: int) -> list[FileBurst]:
+    """Return up to `count` of the bursts in a camera's folder, evenly from oldest to newest."""
+    bursts = list_bursts(draft, camera_id)
     chosen = np.linspace(0, len(bursts) - 1, min(count, len(bursts))).round().astype(int)
     return [bursts[index] for index in chosen]
 
@@ -167,6 +174,16 @@ def read_reference(draft: StationDraft, camera_id: str) -> Frame:
     if not isinstance(name, str):
         raise UsageError(f"Camera {camera_id} has no reference picture yet; take one first")
     return read_still(draft.locate(name))
+
+
+def encode_test_picture(draft: StationDraft) -> bytes | None:
+    """Return the first camera's reference as a small JPEG for a test notice, if there is one."""
+    for camera_id in draft.ids("cameras"):
+        with suppress(UsageError, CaptureError):
+            frame = read_reference(draft, camera_id)
+            small = resize_image(frame, fit_shape(frame.shape, TEST_PICTURE_PX))
+            return cv2.imencode(".jpg", small)[1].tobytes()
+    return None
 
 
 def set_reference(draft: StationDraft, camera_id: str, frame: Frame) -> None:

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import socket
 import tomllib
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
@@ -16,8 +17,11 @@ from tomlkit.exceptions import TOMLKitError
 from floodeye.config.errors import parse_toml
 from floodeye.config.load import MAX_FILE_BYTES, parse_config
 from floodeye.config.model import Config
+from floodeye.config.services import Web
+from floodeye.display import Display, Unit
 from floodeye.errors import ConfigError, UsageError
 from floodeye.files import read_text
+from floodeye.units import length_unit
 from floodeye.web.setup.toml_edit import delete_entry, find_entry, tidy_additions
 
 NEW_FILE = """\
@@ -31,8 +35,12 @@ timezone = "UTC" # of the camera's clock
 
 [schedule]
 every_s = 300 # seconds between measurements
+
+[web] # the station's page
+port = {port}
 """
-_FILE_KEYS = ("reference", "calibration", "password_file", "ca_file", "file")
+TARGET_SECTIONS = ("notices", "emails", "webhooks")
+_FILE_KEYS = ("reference", "calibration", "password_file", "url_file", "ca_file", "file")
 
 
 class StationDraft:
@@ -49,7 +57,10 @@ class StationDraft:
 
     def reload(self) -> None:
         """Forget every change, and start from the file as it is now."""
-        text = read_text(self.path, MAX_FILE_BYTES) if self.path.exists() else NEW_FILE
+        if self.path.exists():
+            text = read_text(self.path, MAX_FILE_BYTES)
+        else:
+            text = NEW_FILE.format(port=find_free_port())
         _check_shape(parse_toml(text, self.path), self.path)
         self.on_disk = self.read_disk()
         self.text = self.saved_text = text
@@ -73,9 +84,33 @@ class StationDraft:
         return tomllib.loads(self.text)
 
     @property
+    def saved_data(self) -> dict[str, Any]:
+        """The station file as it was last read or saved; empty if there is none."""
+        return {} if self.on_disk is None else tomllib.loads(self.saved_text)
+
+    @property
+    def unit(self) -> Unit:
+        """The unit in which levels are typed and shown."""
+        units = self.data.get("station", {}).get("units", "m")
+        return "ft" if length_unit(str(units)) == "ft" else "m"
+
+    @property
+    def display(self) -> Display:
+        """How the station shows levels and times. With an error in `[station]`, m and UTC."""
+        try:
+            return self.config(cameras=[]).station.site.display
+        except UsageError:
+            return Display()
+
+    @property
     def changed(self) -> bool:
         """Whether there are unsaved changes."""
         return self.text != self.saved_text
+
+    @property
+    def is_saved(self) -> bool:
+        """Whether the station file exists and has every change."""
+        return self.on_disk is not None and not self.changed
 
     def ids(self, section: str) -> list[str]:
         """Return the ids in `[[section]]`."""
@@ -122,7 +157,7 @@ class StationDraft:
         self.text = text
 
     def remove(self, section: str, id_: str) -> None:
-        """Remove a camera, gauge or alarm, unless another entry refers to it."""
+        """Remove a camera, gauge, alarm or target, unless another entry refers to it."""
         self.entry(section, id_)
         users = [
             f"{name.removesuffix('s')} {one.get('id')}"
@@ -152,6 +187,13 @@ class StationDraft:
         """Return where a file that the draft names is now."""
         return self.scratch / name if name in self.staged else self.folder / Path(name).expanduser()
 
+    def is_file(self, name: str) -> bool:
+        """Tell whether a name, which may be any text, is that of a file."""
+        try:
+            return self.locate(name).is_file()
+        except (OSError, ValueError, RuntimeError):
+            return False
+
     def error_text(self, error: Exception) -> str:
         """Return an error's message without the scratch folder, which means nothing to a reader."""
         return re.sub(rf"{re.escape(str(self.scratch))}/(upload-\w+/\d+/)?", "", str(error))
@@ -164,6 +206,23 @@ def unused_name(folder: Path, stem: str, suffix: str, taken: Container[str] = ()
     """
     names = (f"{stem}{suffix}" if n == 1 else f"{stem}-{n}{suffix}" for n in count(1))
     return next(one for one in names if one not in taken and not os.path.lexists(folder / one))
+
+
+def is_port_free(port: int) -> bool:
+    """Tell whether this user could serve pages on a port. Nothing is listened to."""
+    with socket.socket() as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            sock.bind(("", port))
+        except OSError:
+            return False
+    return True
+
+
+def find_free_port() -> int:
+    """Return the usual port of a station's page, or the next free one but the set-up's own."""
+    usual = Web().port
+    return next(filter(is_port_free, (*range(usual, 8090), *range(8091, 8200))), usual)
 
 
 def _find_file_keys(value: Any) -> Iterator[tuple[dict[str, Any], str]]:
@@ -179,10 +238,10 @@ def _find_file_keys(value: Any) -> Iterator[tuple[dict[str, Any], str]]:
 def _check_shape(data: dict[str, Any], path: Path) -> None:
     """Refuse a file whose entries the pages could not tell apart. It may be unfinished."""
     advice = f"mend it by hand; `floodeye check --config {path}` lists what is wrong"
-    for section in ("station", "schedule", "mqtt"):
+    for section in ("station", "schedule", "mqtt", "web", "remote"):
         if not isinstance(data.get(section, {}), dict):
             raise ConfigError(f"{path}: {section} must be a section [{section}]; {advice}")
-    for section in ("cameras", "gauges", "alarms"):
+    for section in ("cameras", "gauges", "alarms", *TARGET_SECTIONS):
         entries = data.get(section, [])
         are_tables = isinstance(entries, list) and all(isinstance(one, dict) for one in entries)
         ids = [one.get("id") for one in entries] if are_tables else [None]

@@ -13,6 +13,7 @@ from floodeye.arrays import Frame
 from floodeye.calibration.surfaces import fit_marks
 from floodeye.config.gauges import CrossSectionSurface, TerrainSurface
 from floodeye.config.model import Config
+from floodeye.display import Display
 from floodeye.errors import UsageError
 from floodeye.formats.surfaces import read_survey
 from floodeye.formats.surveys import UnplacedSurveyError
@@ -21,6 +22,7 @@ from floodeye.web.hydrograph import round_step
 from floodeye.web.setup.control_points import load_calibration, load_control_points, set_pose
 from floodeye.web.setup.draft import StationDraft
 from floodeye.web.setup.settings import (
+    length_text,
     read_length,
     read_new_id,
     read_optional_length,
@@ -77,25 +79,26 @@ def gauge_config(draft: StationDraft, gauge_id: str) -> Config:
     return draft.config(cameras=[camera], gauges=[draft.entry("gauges", gauge_id)])
 
 
-def describe_range(gauge: CompiledGauge) -> str:
+def describe_range(gauge: CompiledGauge, display: Display) -> str:
     """Return a sentence on the levels that a gauge sees, and how finely."""
     mm_per_px = 1000 * gauge.height_map.m_per_px
-    return f"Sees {gauge.low_m:.3f} to {gauge.high_m:.3f} m, at {mm_per_px:.1f} mm a pixel."
+    low, high = display.convert(gauge.low_m), display.convert(gauge.high_m)
+    return f"Sees {low:.3f} to {high:.3f} {display.unit}, at {mm_per_px:.1f} mm a pixel."
 
 
 def load_marking(draft: StationDraft, gauge_id: str) -> dict[str, Any]:
     """Return a gauge's marking as JSON values: the last one drawn, or else the file's."""
     if gauge_id in draft.markings:
         return deepcopy(draft.markings[gauge_id])
-    gauge = draft.entry("gauges", gauge_id)
+    gauge, unit = draft.entry("gauges", gauge_id), draft.unit
     try:
         surface = gauge.get("surface", {})
         marking = Marking(
             kind=surface.get("kind", "marks"),
             region=gauge.get("region", []),
-            marks=[(x, y, str(level_m)) for x, y, level_m in surface.get("marks", [])],
+            marks=[(x, y, length_text(level, unit)) for x, y, level in surface.get("marks", [])],
             bearing=str(surface.get("bank_bearing_deg", "")),
-            reference_level=str(gauge.get("reference_level_m", "")),
+            reference_level=length_text(gauge.get("reference_level_m", ""), unit),
             **_load_file_fields(surface),
             **_load_pose_fields(draft, gauge.get("camera", "")),
         )
@@ -135,7 +138,8 @@ def apply_marking(
         _write_gauge(draft, gauge_id, marking)
         config = gauge_config(draft, gauge_id)
         gauge = compile_gauges(config, config.cameras[0], reference)[gauge_id]
-        answer |= {"summary": describe_range(gauge), "lines": _contours(gauge)}
+        display = config.station.site.display
+        answer |= {"summary": describe_range(gauge, display), "lines": _contours(gauge, display)}
     except UsageError as error:
         problem = draft.error_text(error).removeprefix(f"gauges[{gauge_id}].")
         draft.unfinished[gauge_id] = problem
@@ -144,7 +148,7 @@ def apply_marking(
         draft.unfinished[gauge_id] = marking.check
     else:
         del draft.unfinished[gauge_id]
-    return answer | (_describe_marks(marking) if marking.kind == "marks" else {})
+    return answer | (_describe_marks(marking, draft.unit) if marking.kind == "marks" else {})
 
 
 def set_survey(draft: StationDraft, gauge_id: str, file: Path) -> None:
@@ -177,13 +181,13 @@ def _apply_control_points(
 def _write_gauge(draft: StationDraft, gauge_id: str, marking: Marking) -> None:
     if len(marking.region) < 3:
         raise UsageError("Click three or more corners of the region")
-    level_m = read_optional_length(marking.reference_level, "The level in the reference")
+    level_m = read_optional_length(marking.reference_level, "The reference's level", draft.unit)
     with draft.editing() as document:
         gauge = find_entry(document, "gauges", gauge_id)
         assign(gauge, region=[list(corner) for corner in marking.region], reference_level_m=level_m)
         surface = _ensure_surface(gauge, marking.kind)
         if marking.kind == "marks":
-            assign(surface, marks=_read_marks(marking))
+            assign(surface, marks=_read_marks(marking, draft.unit))
         elif "file" not in surface and "points" not in surface:
             raise UsageError("Upload the survey of the ground")
         else:
@@ -216,15 +220,17 @@ def _ensure_surface(gauge: Any, kind: str) -> Any:
     return surface
 
 
-def _read_marks(marking: Marking) -> list[list[float]]:
+def _read_marks(marking: Marking, unit: str) -> list[list[float]]:
     if len(marking.marks) < 2:
         raise UsageError("Click two or more marks, and type their levels")
     numbered = enumerate(marking.marks, 1)
-    return [[x, y, read_length(text, f"The level of mark {n}")] for n, (x, y, text) in numbered]
+    return [
+        [x, y, read_length(text, f"The level of mark {n}", unit)] for n, (x, y, text) in numbered
+    ]
 
 
-def _describe_marks(marking: Marking) -> dict[str, Any]:
-    marks = np.array(_read_marks(marking))
+def _describe_marks(marking: Marking, unit: str) -> dict[str, Any]:
+    marks = np.array(_read_marks(marking, unit))
     residuals_m = fit_marks(marks)[0](marks[:, :2]) - marks[:, 2]
     notes = []
     if len(marks) < MIN_CHECKABLE_MARKS:
@@ -232,15 +238,16 @@ def _describe_marks(marking: Marking) -> dict[str, Any]:
     return {"misses": [f"{abs(one) * 1000:.0f} mm" for one in residuals_m], "notes": notes}
 
 
-def _contours(gauge: CompiledGauge) -> list[dict[str, Any]]:
+def _contours(gauge: CompiledGauge, display: Display) -> list[dict[str, Any]]:
     """Return labelled lines at round levels, from the very rows that the gauge is read on."""
-    step_m, decimals = round_step((gauge.high_m - gauge.low_m) / MAX_CONTOURS)
-    contours = []
+    step, decimals = round_step(display.convert(gauge.high_m - gauge.low_m) / MAX_CONTOURS)
+    step_m, contours = step / display.convert(1), []
     for count in range(math.ceil(gauge.low_m / step_m), math.floor(gauge.high_m / step_m) + 1):
         level_m = count * step_m
         line = gauge.level_rows.line(gauge.level_rows.row_at(level_m)).astype(float)
         if len(line) > 1:
             kept = np.unique(np.linspace(0, len(line) - 1, POINTS_PER_CONTOUR).astype(int))
             points = line[kept].round(2).tolist()
-            contours.append({"label": f"{level_m:.{decimals}f} m", "points": points})
+            label = f"{count * step:.{decimals}f} {display.unit}"
+            contours.append({"label": label, "points": points})
     return contours

@@ -1,26 +1,27 @@
-"""Read typed values and logins, and apply the plain forms: station, alarms, schedule and broker.
+"""Read typed values and logins, and apply the plain forms: alarms and schedule.
 
 Each `set_` function edits the draft and then validates its own section. Passwords go to private
 files, and only to the host that they were typed for.
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from floodeye.config.alarms import ALARM_MODELS
 from floodeye.config.base import ID_PATTERN
-from floodeye.config.services import Mqtt
 from floodeye.errors import UsageError
 from floodeye.formats.tables import parse_number
-from floodeye.units import parse_length, parse_rate
+from floodeye.units import METRES, parse_length, parse_rate
 from floodeye.web.setup.draft import StationDraft
 from floodeye.web.setup.toml_edit import assign, ensure_entry, ensure_table
 
 Form = Mapping[str, str]
 
-PASSWORD_SUFFIX = ".password"
+PASSWORD_SUFFIX, ADDRESS_SUFFIX = ".password", ".address"
+SECRET_SUFFIXES = PASSWORD_SUFFIX, ADDRESS_SUFFIX
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _INLINE_PASSWORD = re.compile(r"(pass(word|wd)?|pwd|pas|token|secret)=", re.IGNORECASE)
 _ALARM_KEYS = {
@@ -49,22 +50,41 @@ def read_number(text: str, label: str) -> float:
     return value
 
 
-def read_length(text: str, label: str, parse: Callable[[str], float] = parse_length) -> float:
-    """Read metres, or a length with its unit. With `parse_rate` as `parse`, read a rate."""
+def read_length(
+    text: str, label: str, unit: str = "m", parse: Callable[[str], float] = parse_length
+) -> float:
+    """Read a length as metres. A bare number is in `unit`. With `parse_rate`, read a rate."""
     try:
-        return parse(text) if (value := _parse_bare_number(text)) is None else value
+        if (value := _parse_bare_number(text)) is None:
+            return parse(text)
+        return value if unit == "m" else parse_length(f"{text} {unit}")
     except ValueError as error:
         problem = f"'{text.strip()[:20]}' cannot be read" if text.strip() else "is empty"
         raise UsageError(f"{label} {problem}; {error}") from None
+
+
+def length_text(length_m: object, unit: str, per: str = "") -> str:
+    """Return the text that `read_length` reads as exactly this length: bare if it can be."""
+    if unit == "m" or not isinstance(length_m, int | float):
+        return str(length_m)
+    converted = round(length_m / METRES[unit], 2)
+    return (
+        str(converted) if round(converted * METRES[unit], 9) == length_m else f"{length_m} m{per}"
+    )
+
+
+def is_bare_number(text: str) -> bool:
+    """Tell whether a typed length has no unit."""
+    return _parse_bare_number(text) is not None
 
 
 def _parse_bare_number(text: str) -> float | None:
     return parse_number(text.strip(), "," if text.rfind(",") > text.rfind(".") else ".")
 
 
-def read_optional_length(text: str, label: str) -> float | None:
+def read_optional_length(text: str, label: str, unit: str = "m") -> float | None:
     """Read a typed length in metres, or return None for an empty field."""
-    return read_length(text, label) if text.strip() else None
+    return read_length(text, label, unit) if text.strip() else None
 
 
 def read_optional_number(text: str, label: str) -> float | None:
@@ -83,25 +103,30 @@ def read_seconds(text: str, label: str) -> float:
 def read_new_id(draft: StationDraft, section: str, text: str) -> str:
     """Read the id typed for a new entry of `[[section]]`, and refuse one that is taken."""
     noun = section.removesuffix("s")
-    id_ = _read_id(text, f"The {noun}'s name")
+    id_ = read_id(text, f"The {noun}'s name")
     if id_ in draft.ids(section):
         raise UsageError(f"The name {id_} is taken; give this {noun} another")
     return id_
 
 
-def _read_id(text: str, label: str) -> str:
+def read_id(text: str, label: str) -> str:
+    """Read a typed id."""
     if not re.fullmatch(ID_PATTERN, text.strip()):
         raise UsageError(f"{label} takes up to 64 plain letters, digits, - and _, like mill-bridge")
     return text.strip()
 
 
-def set_station(draft: StationDraft, form: Form) -> None:
-    """Set the station's id and time zone."""
-    id_ = _read_id(form.get("station", ""), "The station's name")
-    zone = form.get("timezone", "").strip() or "UTC"
+def make_id(name: object, otherwise: str) -> str:
+    """Return an id like `muhle-brucke` for a name, or `otherwise` if it has no Latin letter."""
+    plain = unicodedata.normalize("NFKD", str(name).casefold()).encode("ascii", "ignore").decode()
+    return "-".join(re.findall("[a-z0-9]+", plain[:48])) or otherwise
+
+
+def set_camera_zone(draft: StationDraft, zone: str) -> None:
+    """Set the time zone of the cameras' clocks."""
     with draft.editing() as document:
-        table = ensure_table(document, "station")
-        assign(table, id=id_, timezone=zone if zone != "UTC" or "timezone" in table else None)
+        table, zone = ensure_table(document, "station"), zone.strip() or "UTC"
+        assign(table, timezone=zone if zone != "UTC" or "timezone" in table else None)
     draft.config(cameras=[])
 
 
@@ -110,13 +135,16 @@ def set_alarm(draft: StationDraft, id_: str, form: Form) -> None:
     kind, gauge = form.get("kind", ""), form.get("gauge", "")
     if kind not in _ALARM_KEYS or gauge not in level_ids(draft):
         raise UsageError("Choose the alarm's gauge and kind")
+    if form.get("unit", draft.unit) != draft.unit:
+        raise UsageError("The unit has changed since this page was opened; load it again")
     values = {}
     for key in _ALARM_KEYS[kind]:
         text, label = form.get(key, ""), _ALARM_LABELS[key]
         if key.endswith("_s"):
             values[key] = read_seconds(text, label)
         else:
-            values[key] = read_length(text, label, parse_length if key == "level_m" else parse_rate)
+            parse = parse_length if key == "level_m" else parse_rate
+            values[key] = read_length(text, label, draft.unit, parse)
     with draft.editing() as document:
         table = ensure_entry(document, "alarms", id_)
         if table.get("kind") != kind:
@@ -143,31 +171,6 @@ def set_schedule(draft: StationDraft, form: Form) -> None:
     with draft.editing() as document:
         assign(ensure_table(document, "schedule"), **values)
     draft.config(schedule=draft.data["schedule"])
-
-
-def set_broker(draft: StationDraft, form: Form, authority: bytes | None = None) -> Mqtt:
-    """Set and return `[mqtt]`. `authority` is a private certificate authority's certificate."""
-    url, user, password = split_login(form.get("url", "").strip(), form)
-    if authority and (b"BEGIN CERTIFICATE" not in authority or b"PRIVATE KEY" in authority):
-        raise UsageError("The authority's file must hold certificates in PEM form, and no key")
-    with draft.editing() as document:
-        table = ensure_table(document, "mqtt")
-        moved = not same_server(table.get("url"), url)
-        assign(table, url=url)
-        set_login(draft, table, "mqtt", user, password, moved)
-        if authority:
-            assign(table, ca_file=draft.stage("broker-ca", ".pem", authority))
-        elif not url.startswith(("mqtts:", "wss:")):
-            assign(table, ca_file=None)
-    mqtt = draft.config(mqtt=draft.data["mqtt"]).mqtt
-    assert mqtt is not None
-    return mqtt
-
-
-def broker_url(draft: StationDraft) -> str:
-    """Return the broker's address without a login, which a file not yet checked may hold."""
-    scheme, separator, rest = str(draft.data.get("mqtt", {}).get("url", "")).partition("://")
-    return f"{scheme}://{rest.rpartition('@')[2]}" if separator else ""
 
 
 def split_login(address: str, form: Form) -> tuple[str, str, str]:
@@ -204,8 +207,6 @@ def set_login(
 
     An empty password keeps the stored one, unless the address has `moved` to another server.
     """
-    if password and (password != password.strip() or not password.isprintable()):
-        raise UsageError("A password cannot start or end with a space, or hold a line break")
     if password and not user:
         raise UsageError("A password needs a user name")
     is_stored = "password_file" in table or "password_credential" in table
@@ -213,5 +214,12 @@ def set_login(
         raise UsageError("The stored password is for another server; type the password again")
     assign(table, username=user or None)
     if password or not user:
-        file = draft.stage(stem, PASSWORD_SUFFIX, f"{password}\n".encode()) if user else None
+        file = stage_password(draft, stem, password) if user else None
         assign(table, password_file=file, password_credential=None)
+
+
+def stage_password(draft: StationDraft, stem: str, password: str) -> str:
+    """Stage a password in a file named after `stem`, and return that name."""
+    if password != password.strip() or not password.isprintable():
+        raise UsageError("A password cannot start or end with a space, or hold a line break")
+    return draft.stage(stem, PASSWORD_SUFFIX, f"{password}\n".encode())

@@ -27,6 +27,11 @@ _NEW_KEY_COMMENTS = {
     "horizon_s": "how far ahead to warn",
     "every_s": "seconds between measurements",
     "fast_every_s": "while an alarm is raised or the level moves quickly",
+    "url_file": "holds the address alone; keep it private",
+    "min_severity": "milder alarms are not sent",
+    "after_s": "told only if nobody has acknowledged by then",
+    "local_timezone": "of the times on pages and in notices",
+    "public_url": "where the links in notices lead",
     "url": "the broker; mqtts:// is encrypted",
 }
 _ROW = re.compile(r"\[[^\[\]]+\]")
@@ -73,11 +78,25 @@ def delete_entry(text: str, section: str, id_: str) -> str:
     and its headings are marked and then cut from the text.
     """
     document: Any = tomlkit.parse(text)
-    table, marker = find_entry(document, section, id_), secrets.token_hex(8)
+    table = find_entry(document, section, id_)
+    if table is not None and not isinstance(table, Table):
+        document[section].remove(table)
+    return _dump_without(document, table)
+
+
+def delete_table(text: str, section: str) -> str:
+    """Return the text without `[section]`, but with the comments under it."""
+    document = tomlkit.parse(text)
+    table = document.get(section)
+    if not isinstance(table, Table) or table.is_super_table():
+        document.pop(section, None)
+    return _dump_without(document, table)
+
+
+def _dump_without(document: Any, table: object) -> str:
+    marker = secrets.token_hex(8)
     if isinstance(table, Table):
         _empty_and_mark(table, marker)
-    elif table is not None:
-        document[section].remove(table)
     lines = tomlkit.dumps(document).splitlines(keepends=True)
     return "".join(line for line in lines if marker not in line)
 

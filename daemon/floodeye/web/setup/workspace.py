@@ -1,4 +1,4 @@
-"""What the set-up's routes share: the draft under its lock, and the posted form."""
+"""What the set-up's routes share: the draft under its lock, the posted form, and the steps."""
 
 import shutil
 import tempfile
@@ -6,19 +6,35 @@ import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
-from fastapi import Depends, Request
+from fastapi import Depends, Request, Response
 from starlette.datastructures import UploadFile
 
 from floodeye.arrays import Frame
 from floodeye.errors import FloodeyeError, UsageError
+from floodeye.web.rendering import render
 from floodeye.web.setup.cameras import find_footage
 from floodeye.web.setup.draft import StationDraft
+from floodeye.web.setup.running import StationRunner
+from floodeye.web.setup.targets import suggest_secret
 from floodeye.web.setup.trial import GaugeTrial, TrialSample
 
+Json = dict[str, Any]
+
 MAX_UPLOAD_NAME_LENGTH = 60
+STEPS = {
+    "Station": "/station",
+    "Camera": "/camera",
+    "Gauge": "/gauge",
+    "Trial": "/trial",
+    "Alarms": "/alarms",
+    "Notices": "/notices",
+    "Start": "/save",
+}
 
 
 @dataclass
@@ -26,6 +42,8 @@ class SetupWorkspace:
     """The draft, and what the pages remember about it between requests."""
 
     draft: StationDraft
+    runner: StationRunner
+    topic: str = field(default_factory=suggest_secret)  # offered until a target has it
     gauge_id: str = ""  # the gauge that was last looked at
     backup: Path | None = None  # made by the last save
     pictures: dict[str, Frame] = field(default_factory=dict)  # by camera, not yet a reference
@@ -62,6 +80,17 @@ def locked_workspace(request: Request) -> Iterator[SetupWorkspace]:
             if isinstance(error, FloodeyeError):
                 raise UsageError(workspace.draft.error_text(error)) from None
             raise
+
+
+def render_step(request: Request, step: str, **values: Any) -> Response:
+    """Render a step's page."""
+    next_step = dict(pairwise(STEPS)).get(step)
+    return render(request, f"{step.lower()}.html", step=step, next_step=next_step, **values)
+
+
+def go_to(path: str, **query: str) -> Json:
+    """Return the answer that makes the browser open a page."""
+    return {"go": f"{path}?{urlencode(query)}" if query else path}
 
 
 @dataclass(frozen=True)

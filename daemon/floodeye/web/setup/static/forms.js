@@ -14,7 +14,8 @@ async function submit(form, button) {
   form.inert = true;
   try {
     const answer = await floodeye.post(button?.getAttribute("formaction") ?? form.getAttribute("action"), body);
-    unsent.delete(form);
+    if (answer.unsent) unsent.add(form); // a target that was only tested must not get lost
+    else unsent.delete(form);
     showFeedback(form, answer.said ?? "", "ok");
     return answer;
   } catch (error) {
@@ -39,7 +40,7 @@ async function sendUnsent(except) {
 
 function showFields(form) {
   for (const part of form.querySelectorAll("[data-kinds]")) {
-    part.hidden = !part.dataset.kinds.split(" ").includes(form.elements.kind.value);
+    part.hidden = !part.dataset.kinds.split(" ").includes(form.elements[form.dataset.switch ?? "kind"].value);
   }
 }
 
@@ -48,6 +49,9 @@ function hasTyping(form) {
   return [...form.querySelectorAll("input, textarea")].some((one) => one.value !== one.defaultValue);
 }
 
+for (const input of document.querySelectorAll("[data-guess-zone]")) {
+  if (input.value === input.defaultValue) input.value = Intl.DateTimeFormat().resolvedOptions().timeZone ?? input.value;
+}
 for (const form of document.querySelectorAll("main form")) {
   showFields(form);
   if ("keep" in form.dataset && hasTyping(form)) unsent.add(form);
@@ -70,6 +74,3 @@ document.addEventListener("click", async (event) => {
   if (await sendUnsent()) location.assign(link.href);
 });
 addEventListener("pageshow", (event) => { if (event.persisted) location.reload(); });
-for (const input of document.querySelectorAll("[data-guess-zone]")) {
-  input.value = Intl.DateTimeFormat().resolvedOptions().timeZone ?? input.value;
-}
