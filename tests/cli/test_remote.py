@@ -24,7 +24,14 @@ from floodeye.remote.push import (
     prepare_push,
     send_push,
 )
-from floodeye.remote.signing import Signer, create_key, digest, format_public_key, read_key
+from floodeye.remote.signing import (
+    Signer,
+    UntrustedKeyError,
+    create_key,
+    digest,
+    format_public_key,
+    read_key,
+)
 from tests.needs import FLOODEYE
 
 SET = "floodeye/marsh/config/set"
@@ -179,3 +186,60 @@ def test_at_a_terminal_nothing_is_sent_without_consent(centre):
     centre.subscriber.catch_up()
     assert "Send it?" in done.stderr
     assert (done.returncode, centre.subscriber.heard) == (1, [])
+
+
+@pytest.mark.parametrize(
+    "status",
+    [
+        {"state": "online", "trusted_keys": []},
+        {"state": "offline", "trusted_keys": ["AAAAAAA="]},
+        {"state": "online"},  # release 0.1, with no config/state
+    ],
+)
+def test_a_missing_key_is_explained_without_the_wait_and_all_is_still_sent(
+    centre, monkeypatch, status
+):
+    monkeypatch.setattr("floodeye.remote.client.UNTRUSTED_WAIT_S", 0)
+    centre.publish("status", status, retain=True)
+    centre.subscriber.catch_up()
+    line = f'trusted_keys = ["{centre.trusted[0]}"]'
+    for result in (
+        centre.run("ack", "high", "--wait", 86_400),
+        centre.push("schedule.every_s = 60", "--wait", 86_400),
+    ):
+        assert (result.exit_code, result.stdout.endswith(f"{line}\n")) == (3, True)
+        assert ("keeping the keys" in result.stdout) == bool(status.get("trusted_keys"))
+    assert centre.sent().revision == 1
+    assert len(centre.subscriber.payloads("floodeye/marsh/command")) == 1
+    assert line in centre.run("show").stderr
+
+
+def test_a_status_that_is_out_of_date_blocks_nothing(centre, monkeypatch):
+    monkeypatch.setattr("floodeye.remote.client.UNTRUSTED_WAIT_S", 60)
+    centre.publish("status", {"state": "online", "trusted_keys": []}, retain=True)
+    centre.answer("command", "command/result", outcome="done")
+    centre.answer_pushes("applied")
+    centre.subscriber.catch_up()
+    assert centre.run("ack", "high").exit_code == 0
+    assert centre.push("schedule.every_s = 60", "--wait", 60).exit_code == 0
+
+
+def test_a_listed_key_gets_the_whole_wait(centre, monkeypatch):
+    monkeypatch.setattr("floodeye.remote.client.UNTRUSTED_WAIT_S", 0)
+    centre.publish("status", {"state": "online", "trusted_keys": [centre.trusted[0][-8:]]}, True)
+    centre.subscriber.catch_up()
+    assert "No answer in 0.1 s" in centre.run("ack", "high", "--wait", 0.1).stdout
+
+
+def test_a_refused_key_comes_with_the_line_to_paste(centre):
+    reason = str(UntrustedKeyError(centre.trusted[0]))
+    centre.answer("command", "command/result", outcome="refused", reason=reason)
+    centre.answer_pushes("refused", reason)
+    for result in (centre.run("ack", "high"), centre.push("schedule.every_s = 60", "--wait", 60)):
+        assert result.exit_code == 1
+        assert f'trusted_keys = ["{centre.trusted[0]}"]' in result.stdout
+
+
+def test_a_key_file_that_is_not_there_says_how_to_make_one(centre, tmp_path):
+    error = centre.run("ack", "high", "--key", tmp_path / "my key").exception
+    assert f"floodeye remote keygen --out '{tmp_path}/my key'" in str(error)

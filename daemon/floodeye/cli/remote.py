@@ -143,10 +143,13 @@ def _run_command(
     target: RemoteTarget, session: "RemoteSession", wait_s: float, action: str, **arguments: object
 ) -> "CommandResult":
     """Send a command, and return its result. Exit unless the station carried it out."""
-    from floodeye.remote.client import build_command, send_command
+    from floodeye.remote.client import MissingKeyError, build_command, send_command
 
     signer = target.signer()
-    result = send_command(session, build_command(action, signer, **arguments), signer, wait_s)
+    try:
+        result = send_command(session, build_command(action, signer, **arguments), signer, wait_s)
+    except MissingKeyError as error:
+        finish(str(error), EXIT_UNANSWERED)
     if result is None:
         if session.is_online:
             advice = "Does the station trust a key, and may this user write to `command`?"

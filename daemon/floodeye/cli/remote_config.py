@@ -99,6 +99,8 @@ def show(
     print_result(f"{target.station} is {'online' if online else 'offline'}.")
     for text in (*_state_lines(retained), *_overlay_lines(retained)):
         print_result(text)
+    if retained.missing_key and target.trusted_keys(None):
+        print_note(retained.missing_key)
 
 
 def _preview_push(
@@ -141,6 +143,8 @@ def _preview_push(
 
 
 def _check_retained(retained: "RetainedConfig", force: bool) -> None:
+    if retained.missing_key:
+        print_note(retained.missing_key)
     if retained.unknown_key and not force:
         raise FloodeyeError(
             f"The present overlay is signed by {retained.unknown_key}. If that is a colleague's "
@@ -165,11 +169,15 @@ def _confirm_and_send(target: RemoteTarget, change: "Push", yes: bool, wait_s: f
 
 
 def _report_outcome(session: "RemoteSession", change: "Push", wait_s: float) -> None:
+    from floodeye.remote.client import MissingKeyError
     from floodeye.remote.push import await_outcome, is_overtaken
 
     remarks = {True: "", False: " It is offline.", None: " It has never reported: check the id."}
     print_note(f"Sent. Waiting up to {wait_s:g} s for the station.{remarks[session.is_online]}")
-    state, name = await_outcome(session, change, wait_s), f"Revision {change.revision}"
+    try:
+        state, name = await_outcome(session, change, wait_s), f"Revision {change.revision}"
+    except MissingKeyError as error:
+        finish(str(error), EXIT_UNANSWERED)
     if replaced := is_overtaken(session, change):
         print_note(
             "Someone else's push has replaced this one at the broker; run `floodeye remote show`."

@@ -16,20 +16,42 @@ from floodeye.config.services import Mqtt
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.mqtt.connection import Connection, ReceivedMessage
 from floodeye.mqtt.errors import explain_error
-from floodeye.remote.messages import COMMAND, Command, CommandResult, describe_validation_error
-from floodeye.remote.signing import Signer, digest
+from floodeye.remote.messages import (
+    COMMAND,
+    Command,
+    CommandResult,
+    ConfigState,
+    describe_validation_error,
+)
+from floodeye.remote.signing import (
+    Signer,
+    UntrustedKeyError,
+    digest,
+    format_public_key,
+    judge_trust,
+)
 from floodeye.store.outbox import Message, OutboxEntry
 
 TIMEOUT_S = 15.0  # for each answer of the broker
 COMMAND_LIFE = timedelta(minutes=5)  # also the most by which the station's clock may run ahead
+UNTRUSTED_WAIT_S = 2.0  # for an answer that the station's status says will not come
 _MIN_BYTES_PER_S = 10_000
 _SETTLE_S = 0.2  # for brokers that fetch retained messages in the background
 _Found = TypeVar("_Found")
+_Answer = TypeVar("_Answer", CommandResult, ConfigState)
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class RemoteSessionError(FloodeyeError):
     """The broker cannot be reached, or does not do as asked."""
+
+
+class MissingKeyError(FloodeyeError):
+    """A message was sent and not answered, and the station's status does not list its key."""
+
+
+class _ReportedKeys(BaseModel):
+    trusted_keys: tuple[str, ...] | None = None
 
 
 class RemoteSession:
@@ -68,6 +90,28 @@ class RemoteSession:
         with suppress(IndexError, ValueError, KeyError, TypeError, RecursionError):
             return bool(json.loads(self.payloads("status")[-1])["state"] == "online")
         return None
+
+    def explain_missing_key(self, key: str) -> str | None:
+        """Say how to make the station trust a public key, if its last `status` says it does not.
+
+        Subscribe to `status` and `config/state` first. A status may be false or out of date, so
+        this must never keep a message from being sent.
+        """
+        status = next(iter(parse_valid(_ReportedKeys, [self.last_payload("status")])), None)
+        refused = self._connection.refused_subscriptions
+        may_have_state = bool(self.last_payload("config/state") or refused)
+        if status is None or judge_trust(key, status.trusted_keys, may_have_state) is not False:
+            return None
+        verb = (
+            "does not trust this key" if self.is_online else "did not trust this key when last on"
+        )
+        return f"{self.station} {verb}. {advise_trusting(key, bool(status.trusted_keys))}"
+
+    def await_answer(self, find: Callable[[], _Found], key: str, wait_s: float) -> _Found:
+        """Wait as `wait_for` does, but only briefly if the station's status lacks `key`."""
+        brief_s = min(wait_s, UNTRUSTED_WAIT_S)
+        self.wait_for(find, brief_s)
+        return find() if self.explain_missing_key(key) else self.wait_for(find, wait_s - brief_s)
 
     def subscribe(self, *suffixes: str, retained_bytes: int = 0) -> None:
         """Subscribe, and wait for the retained messages, allowing time for `retained_bytes`."""
@@ -116,6 +160,23 @@ class RemoteSession:
             raise RemoteSessionError(message) from None
 
 
+def advise_trusting(key: str, has_others: bool) -> str:
+    """Say what to put in a station's file so that it trusts a public key."""
+    others = ", keeping the keys that it lists" if has_others else ""
+    return (
+        f"Put this under [remote] in its own file{others}, and reload or restart it: "
+        f'trusted_keys = ["{key}"]'
+    )
+
+
+def add_key_advice(answer: _Answer, key: str) -> _Answer:
+    """Return a station's answer, with the remedy as its reason if it refused the key."""
+    if answer.reason != str(UntrustedKeyError(key)):
+        return answer
+    reason = f"this is not a trusted key there. {advise_trusting(key, has_others=True)}"
+    return answer.model_copy(update={"reason": reason})
+
+
 def transfer_s(size_bytes: int) -> float:
     """Return the time that a message of this size may take over the slowest link allowed for."""
     return size_bytes / _MIN_BYTES_PER_S
@@ -143,8 +204,11 @@ def build_command(action: str, signer: Signer, **arguments: object) -> Command:
 def send_command(
     session: RemoteSession, command: Command, signer: Signer, wait_s: float
 ) -> CommandResult | None:
-    """Sign and send a command, and return the station's result, or None if none came in time."""
-    payload = signer.seal(command, session.station, "command")
+    """Sign and send a command, and return the station's result, or None if none came in time.
+
+    Raises MissingKeyError, without the full wait, if the station's status explains the silence.
+    """
+    payload, key = signer.seal(command, session.station, "command"), format_public_key(signer.key)
     session.subscribe("command/result", "status")
     session.publish("command", payload)
 
@@ -152,7 +216,14 @@ def send_command(
         results = parse_valid(CommandResult, session.payloads("command/result"))
         return next((result for result in results if result.digest == digest(payload)), None)
 
-    return session.wait_for(find_result, wait_s)
+    # After sending, so that this can neither delay the command nor stop it.
+    with suppress(RemoteSessionError):
+        session.subscribe("config/state")
+    if result := session.await_answer(find_result, key, wait_s):
+        return add_key_advice(result, key)
+    if advice := session.explain_missing_key(key):
+        raise MissingKeyError(f"The command was sent, but not answered: {advice}")
+    return None
 
 
 class _SnapshotFields(BaseModel):

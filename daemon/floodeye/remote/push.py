@@ -1,5 +1,6 @@
 """Change a station's overlay: read what the broker retains, send the next revision, await it."""
 
+import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,18 +11,27 @@ from floodeye.config.alarms import THRESHOLD_KEYS
 from floodeye.errors import FloodeyeError, RefusedError, UsageError
 from floodeye.remote.client import (
     TIMEOUT_S,
+    MissingKeyError,
     RemoteSession,
     RemoteSessionError,
+    add_key_advice,
     parse_valid,
     transfer_s,
 )
 from floodeye.remote.draft import OverlayDraft
 from floodeye.remote.messages import ConfigSet, ConfigState, open_config
 from floodeye.remote.overlay import UNSET, Table, check_overlay
-from floodeye.remote.signing import MAX_MESSAGE_BYTES, Signer, UntrustedKeyError, digest
+from floodeye.remote.signing import (
+    MAX_MESSAGE_BYTES,
+    Signer,
+    UntrustedKeyError,
+    digest,
+    format_public_key,
+)
 
 # `config/state` is not signed, so a false one must not be able to use up the revisions.
 _MAX_REPORTED_REVISION = 10**9
+_REPLACING_ADVICE = "`floodeye remote push` or `rollback` can replace it"
 
 
 class RaceError(FloodeyeError):
@@ -37,6 +47,7 @@ class RetainedConfig:
     sent: ConfigSet | None = None  # None if nothing is retained, or it cannot be relied on
     doubt: str | None = None  # why it cannot be relied on
     unknown_key: str | None = None  # not trusted here, yet the station may obey what it signed
+    missing_key: str | None = None  # how to make the station trust the operator, if it does not
 
     @property
     def outcome(self) -> str | None:
@@ -85,12 +96,22 @@ class Push:
     payload: bytes
     replaces: bytes  # the retained payload that it was built on
     keeps_previous: bool  # without this, `rollback` cannot undo it
+    key: str  # the public half of the one that signed it
 
 
 def fetch_retained(session: RemoteSession, trusted_keys: Collection[str]) -> RetainedConfig:
-    """Subscribe to a station's configuration and status, and verify what is retained."""
+    """Subscribe to a station's configuration and status, and verify what is retained.
+
+    The first of `trusted_keys` is the operator's own.
+    """
     limit_bytes = MAX_MESSAGE_BYTES["config"]
     session.subscribe("config/set", "config/state", "status", retained_bytes=limit_bytes)
+    own = next(iter(trusted_keys), None)
+    missing_key = session.explain_missing_key(own) if own else None
+    return replace(_verify_retained(session, trusted_keys), missing_key=missing_key)
+
+
+def _verify_retained(session: RemoteSession, trusted_keys: Collection[str]) -> RetainedConfig:
     payload = session.last_payload("config/set")
     state = next(iter(parse_valid(ConfigState, [session.last_payload("config/state")])), None)
     if not payload:
@@ -127,7 +148,9 @@ def prepare_push(
             attachments=draft.attachments | (previous.attachments if previous else {}),
         )
         payload = signer.seal(body, station, "config")
-        return Push(revision, payload, retained.payload, keeps_previous=previous is not None)
+        return Push(
+            revision, payload, retained.payload, previous is not None, format_public_key(signer.key)
+        )
 
     with suppress(UsageError):  # the old pictures and the new may not fit in one message
         return sign_with(retained.current)
@@ -151,7 +174,10 @@ def send_push(session: RemoteSession, push: Push) -> bool:
 
 
 def await_outcome(session: RemoteSession, push: Push, wait_s: float) -> ConfigState | None:
-    """Return the station's last answer to a push: None or `applying` if it has not yet decided."""
+    """Return the station's last answer to a push: None or `applying` if it has not yet decided.
+
+    Raises MissingKeyError, without the full wait, if the station's status explains its silence.
+    """
     push_digest = digest(push.payload)
 
     def find_answer() -> ConfigState | None:
@@ -162,8 +188,15 @@ def await_outcome(session: RemoteSession, push: Push, wait_s: float) -> ConfigSt
         state = find_answer()
         return state.outcome != "applying" if state else is_overtaken(session, push)
 
-    session.wait_for(is_settled, wait_s)
-    return find_answer()
+    started_s = time.monotonic()
+    session.await_answer(lambda: find_answer() or is_settled(), push.key, wait_s)
+    if find_answer():
+        session.wait_for(is_settled, max(0.0, started_s + wait_s - time.monotonic()))
+    if answer := find_answer():
+        return add_key_advice(answer, push.key)
+    if not is_overtaken(session, push) and (advice := session.explain_missing_key(push.key)):
+        raise MissingKeyError(f"Revision {push.revision} waits at the broker, but {advice}")
+    return None
 
 
 def is_overtaken(session: RemoteSession, push: Push) -> bool:
@@ -196,7 +229,7 @@ def _check_revision(retained: RetainedConfig, seen: int) -> None:
     if retained.sent and retained.outcome is None:
         raise RaceError(
             f"Revision {newest}, by {retained.sent.by}, still waits for the station, so nothing "
-            "was sent. `floodeye remote push` or `rollback` can replace it"
+            f"was sent. {retained.missing_key or _REPLACING_ADVICE}"
         )
     raise RaceError(
         f"The configuration has moved from revision {seen} to {newest}. "
@@ -221,7 +254,8 @@ def _overlay_in_force(retained: RetainedConfig) -> OverlayDraft:
 def _threshold_key(retained: RetainedConfig, alarm: str) -> str:
     if retained.running is None:
         raise FloodeyeError(
-            "The station has not reported its configuration; does it list a key under "
+            retained.missing_key
+            or "The station has not reported its configuration; does it list a key under "
             "[remote] trusted_keys?"
         )
     rules = retained.running.get("alarms")

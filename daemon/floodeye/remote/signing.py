@@ -7,6 +7,7 @@ import base64
 import hashlib
 import os
 import re
+import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -83,7 +84,13 @@ def create_key(path: Path) -> Ed25519PrivateKey:
 
 def read_key(path: Path) -> Ed25519PrivateKey:
     """Read a private key from a PEM file without a passphrase. Raises UsageError."""
-    text = read_text(path, _MAX_KEY_FILE_BYTES)
+    try:
+        text = read_text(path, _MAX_KEY_FILE_BYTES)
+    except UsageError as error:
+        if not str(error).endswith("no such file"):
+            raise
+        command = f"floodeye remote keygen --out {shlex.quote(str(path))}"
+        raise UsageError(f"{error}; `{command}` makes a new key") from None
     try:
         key = serialization.load_pem_private_key(text.encode(), password=None)
     except TypeError:
@@ -98,6 +105,17 @@ def read_key(path: Path) -> Ed25519PrivateKey:
 def format_public_key(key: Ed25519PrivateKey) -> str:
     """Return the public half of a key, as a station file lists it."""
     return _KEY_PREFIX + base64.b64encode(key.public_key().public_bytes_raw()).decode()
+
+
+def judge_trust(key: str, suffixes: Collection[str] | None, has_state: bool) -> bool | None:
+    """Tell whether a station that has sent a status trusts a public key; None if that is unknown.
+
+    `suffixes` is the status's `trusted_keys`, which release 0.1 and a last will lack. A station
+    that trusts no key publishes no `config/state`. Neither message is signed, so this is advice.
+    """
+    if suffixes is None:
+        return None if has_state else False
+    return key.endswith(tuple(suffixes))
 
 
 def sign(body: bytes, key: Ed25519PrivateKey, station: str, kind: Kind) -> bytes:
