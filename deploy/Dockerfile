@@ -4,9 +4,11 @@ ENV PIP_NO_CACHE_DIR=1 PIP_ONLY_BINARY=:all: PIP_CONSTRAINT=/source/deploy/const
 COPY pyproject.toml README.md /source/
 COPY deploy/constraints.txt /source/deploy/
 COPY daemon /source/daemon
+# --build-arg EXTRAS=postgres,heic
+ARG EXTRAS=
 RUN python -m venv /opt/floodeye \
  && /opt/floodeye/bin/pip install hatchling \
- && /opt/floodeye/bin/pip install --no-build-isolation /source
+ && /opt/floodeye/bin/pip install --no-build-isolation "/source${EXTRAS:+[$EXTRAS]}"
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --user-group --groups video --home-dir /var/lib/floodeye floodeye \

@@ -7,6 +7,8 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
+      args:
+        EXTRAS: ${FLOODEYE_EXTRAS:-}  # heic, postgres, or both with a comma between
     restart: unless-stopped
     init: true  # reaps what a killed capture command leaves behind
     stop_grace_period: 30s

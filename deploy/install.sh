@@ -5,9 +5,12 @@ umask 022
 
 usage() {
   cat <<'END'
-Usage: install.sh                                  install this copy of floodeye, or upgrade to it
+Usage: install.sh [--with EXTRA] [--without EXTRA] install this copy of floodeye, or upgrade to it
        install.sh --rollback [--restore-database]  return to the release before
 
+  --with EXTRA        Add postgres (the centre's PostgreSQL driver) or heic (HEIC pictures).
+                      Upgrades keep it. Repeat the option, or separate names with commas.
+  --without EXTRA     Drop one again.
   --restore-database  If the newer release migrated the database, go back to the copy from
                       before the upgrade. Later readings are set aside.
 
@@ -28,6 +31,8 @@ ETC=$ROOT/etc/floodeye
 STATE=$ROOT/var/lib/floodeye
 UNITS=$ROOT/etc/systemd/system
 CONFIG=$ETC/station.toml
+KNOWN_EXTRAS=(heic postgres) # deploy/pin.py pins what they need
+declare -A CHOSEN=()         # --with or --without, by extra
 
 say() { echo "$*" >&2 || true; } # the terminal may be gone
 die() { say "install.sh: $1"; exit "${2:-1}"; }
@@ -37,6 +42,36 @@ release_at() { if [[ -L $OPT/$1 ]]; then readlink -f "$OPT/$1"; fi; }
 database() { as_station "$1/bin/python" "$1/deploy/database.py" "$2" "$DATA_DIR"; }
 sleeps() { ctl is-enabled --quiet floodeye-once.timer 2>/dev/null; }
 unit() { if sleeps; then echo floodeye-once.timer; else echo floodeye.service; fi; }
+extras_of() { if [[ $1 && -e $1/.extras ]]; then cat "$1/.extras"; fi; }
+
+read_options() {
+  local option text names name
+  while (($#)); do
+    option=${1%%=*}
+    [[ $option == --with || $option == --without ]] || { usage >&2; exit 2; }
+    [[ $1 == *=* ]] || shift
+    text=${1:-}
+    IFS=', ' read -ra names <<<"${text#"$option"=}"
+    for name in "${names[@]:-}"; do
+      name=${name,,}
+      [[ $name != postgresql ]] || name=postgres
+      [[ " ${KNOWN_EXTRAS[*]} " == *" $name "* ]] ||
+        die "$option takes one of: ${KNOWN_EXTRAS[*]}." 2
+      CHOSEN[$name]=$option
+    done
+    shift
+  done
+}
+
+# Those of a release, as the options change them, with commas between.
+choose_extras() {
+  local name kept extras=
+  kept=,$(extras_of "$1"),
+  for name in "${KNOWN_EXTRAS[@]}"; do
+    case ${CHOSEN[$name]:-$kept} in --with | *,"$name",*) extras+=,$name ;; esac
+  done
+  echo "${extras#,}"
+}
 
 begin() {
   [[ $SETTLE_S =~ ^(0|[1-9][0-9]*)$ ]] || die "FLOODEYE_SETTLE_S must be whole seconds." 2
@@ -85,6 +120,7 @@ release_name() (
   version=$(sed -n 's/^__version__ = "\(.*\)"/\1/p' daemon/floodeye/__init__.py)
   digest=$({
     "$PYTHON" -V
+    echo "$EXTRAS"
     find pyproject.toml daemon deploy systemd -type f -not -name '*.pyc' -print0 |
       LC_ALL=C sort -z | xargs -0 sha256sum
   } | sha256sum)
@@ -96,15 +132,16 @@ build() {
   local pip=("$1/bin/pip" install --quiet --disable-pip-version-check --no-cache-dir
     --only-binary :all: --constraint "$SOURCE/deploy/constraints.txt")
   [[ ! -e $1/.complete ]] || return 0
-  say "Building ${1##*/} ..."
+  say "Building ${1##*/}${EXTRAS:+ with $EXTRAS} ..."
   rm -rf "$1"
   if ! { "$PYTHON" -m venv "$1" && "${pip[@]}" hatchling &&
-    "${pip[@]}" --no-build-isolation "$SOURCE"; }; then
+    "${pip[@]}" --no-build-isolation "$SOURCE${EXTRAS:+[$EXTRAS]}"; }; then
     rm -rf "$1"
     die "The build failed; the station is as it was. Check the network and the free space."
   fi
   cp -r "$SOURCE"/{CHANGELOG.md,deploy,docs,systemd} "$1"
   chmod -R a+rX "$1"/{CHANGELOG.md,deploy,docs,systemd}
+  echo "$EXTRAS" >"$1/.extras"
   sync -f "$1"
   touch "$1/.complete"
 }
@@ -194,9 +231,12 @@ install_release() {
   prepare_folders
   local old new
   old=$(release_at current)
+  EXTRAS=$(choose_extras "$old")
   new=$(realpath "$OPT/releases")/$(release_name)
   prune "$new" # refused releases must not fill the card
   build "$new"
+  [[ $old == "$new" ]] || ! ctl is-enabled --quiet floodeye-centre.service 2>/dev/null ||
+    say "The centre keeps its old release until: systemctl restart floodeye-centre"
   if [[ ! -e $CONFIG ]]; then
     select_release "$new"
     say "Installed ${new##*/}. Write $CONFIG from the example beside it, then run this again."
@@ -232,13 +272,16 @@ roll_back() {
   fi
   rm "$OPT/previous" # so that repeating the command does not undo it
   say "${BEFORE##*/} is running."
+  local extras
+  extras=$(extras_of "$BEFORE")
+  [[ $extras == "$(extras_of "$newer")" ]] || say "It has other extras: ${extras:-none}."
 }
 
 case "$*" in
-  "" | --rollback | "--rollback --restore-database") ;;
+  --rollback | "--rollback --restore-database") ;;
   -h | --help) usage; exit ;;
-  *) usage >&2; exit 2 ;;
+  *) read_options "$@" ;;
 esac
 begin
 BEFORE=$(release_at previous)
-if (($#)); then roll_back "${2:-}"; else install_release; fi
+if [[ ${1:-} == --rollback ]]; then roll_back "${2:-}"; else install_release; fi

@@ -16,6 +16,7 @@ HEADING = "# What a station installs, and what builds floodeye. Written by `make
 # Debian 12 and 13, and the Raspberry Pi OS built on each: Python, and the minor version of glibc.
 SYSTEMS = {"3.11": 36, "3.13": 41}
 MACHINES = ("aarch64", "x86_64")
+EXTRAS = ("heic", "postgres")  # those that install.sh can add
 
 
 def resolve(*arguments: str) -> list[str]:
@@ -40,7 +41,9 @@ def require_wheels(pins: list[str], python: str, machine: str) -> None:
 
 def main() -> None:
     project = tomllib.loads((HERE.parent / "pyproject.toml").read_text(encoding="utf-8"))
-    pins = resolve(*project["project"]["dependencies"], *project["build-system"]["requires"])
+    needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    extras = project["project"]["optional-dependencies"]
+    pins = resolve(*needs, *(need for extra in EXTRAS for need in extras[extra]))
     for python in SYSTEMS:
         for machine in MACHINES:
             require_wheels(pins, python, machine)

@@ -16,7 +16,8 @@ IN_VENV = {
     "pip": """
 for last; do :; done
 [ ! -e "$BOARD/offline" ] || exit 1
-[ ! -d "$last" ] || cp -r "$last/daemon" "${0%/bin/*}"
+echo "$*" > "${0%/bin/*}/asked"
+[ ! -d "${last%[[]*}" ] || cp -r "${last%[[]*}/daemon" "${0%/bin/*}"
 """,
     "floodeye": '! grep -q refuses "${0%/bin/*}/daemon/floodeye/__init__.py"',
 }
@@ -93,6 +94,13 @@ class Board:
     @property
     def calls(self):
         return (self.folder / "calls").read_text()
+
+    @property
+    def extras(self):
+        """What pip was asked to add to the current release, within the constraints."""
+        asked = (self.root / "opt/floodeye/current/asked").read_text().strip()
+        assert "deploy/constraints.txt" in asked
+        return asked.rpartition(str(self.source))[2]
 
     @property
     def running(self):

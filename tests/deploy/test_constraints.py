@@ -1,4 +1,5 @@
 import re
+import runpy
 import tomllib
 from importlib.metadata import requires, version
 
@@ -19,6 +20,11 @@ def test_the_pins_cover_all_that_a_station_installs():
     pins = dict(line.split("==") for line in LINES)
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
     waiting = {*project["project"]["dependencies"], *project["build-system"]["requires"]}
+    script = (CHECKOUT / "deploy/install.sh").read_text()
+    extras = re.search(r"KNOWN_EXTRAS=\((.*?)\)", script)[1].split()
+    assert extras == list(runpy.run_path(str(CHECKOUT / "deploy/pin.py"))["EXTRAS"])
+    waiting.update(*(project["project"]["optional-dependencies"][extra] for extra in extras))
+    waiting.add("psycopg-binary")
     while waiting:
         need = Requirement(waiting.pop())
         if need.marker and not need.marker.evaluate({"extra": ""}):

@@ -74,3 +74,29 @@ def test_a_sleeping_station_stays_on_its_timer(board):
     assert board.install("2").returncode == 0
     assert "start floodeye-once.timer" in board.calls
     assert "start floodeye.service" not in board.calls
+
+
+@pytest.mark.slow
+def test_extras_make_a_new_release_and_outlast_upgrades(board):
+    assert board.extras == ""
+    assert board.run("--with", "PostgreSQL").returncode == 0
+    assert (board.extras, board.releases) == ("[postgres]", ["1", "1"])
+    board.install("2")
+    assert (board.extras, board.running) == ("[postgres]", "2")
+    board.run("--with=heic,postgres")
+    assert board.extras == "[heic,postgres]"
+    board.run("--without", "postgres")
+    assert board.extras == "[heic]"
+    assert "other extras: heic,postgres" in board.run("--rollback").stderr
+    (board.folder / "offline").touch()
+    assert board.run("--without", "heic,postgres").returncode == 1
+    assert (board.run().returncode, board.extras) == (0, "[heic,postgres]")
+
+
+def test_an_unknown_extra_changes_nothing(tmp_path):
+    board = Board(tmp_path)
+    for options in (["--with"], ["--with", "torch"], ["--with=heic,*"], ["--without="]):
+        done = board.run(*options)
+        assert (done.returncode, "one of: heic postgres" in done.stderr) == (2, True)
+    assert board.run("--rollback", "--with", "heic").returncode == 2
+    assert not board.root.exists()
