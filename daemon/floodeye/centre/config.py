@@ -9,7 +9,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from floodeye.centre.map_config import MapSection
 from floodeye.centre.public_config import PublicSection
 from floodeye.centre.retention_config import RetentionSection
-from floodeye.config.base import Id, LocalPath, Section
+from floodeye.config.base import Id, LocalPath, Section, credential_path
 from floodeye.config.errors import ConfigNode, Problem, get_entry_id, make_config_error
 from floodeye.config.load import read_station_file, validate_model
 from floodeye.config.notices import (
@@ -81,6 +81,10 @@ class Signing(Section):
     def _check_keys(self) -> Self:
         check_exclusive(self, "key_file", "key_credential")
         return self
+
+    def key_path(self) -> Path | None:
+        """Return the file of the private key, if one is named. Raises ConfigError."""
+        return credential_path(self.key_credential) if self.key_credential else self.key_file
 
 
 class DisplaySection(Section):
