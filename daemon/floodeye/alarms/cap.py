@@ -1,4 +1,7 @@
-"""An alarm event as a message of the Common Alerting Protocol 1.2. See docs/integrations.md."""
+"""Alarm events as messages of the Common Alerting Protocol 1.2, and an Atom feed of them.
+
+See docs/integrations.md.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,7 +12,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from floodeye.alarms.wording import KIND_WORDS
 from floodeye.config.alarms import Cap
-from floodeye.readings import STORAGE_FIELDS
+from floodeye.readings import STORAGE_FIELDS, utc_text
 
 NAMESPACE = "urn:oasis:names:tc:emergency:cap:1.2"
 _SEVERITIES = {"watch": "Moderate", "warning": "Severe", "emergency": "Extreme"}
@@ -24,8 +27,20 @@ _PARAMETERS = (
     "significant_height_m",
     *STORAGE_FIELDS,
 )
+_PUBLIC_PARAMETERS = ("station", "level_m", "range", "threshold_m")
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _HEADLINE_CHARS = 160  # as the standard suggests
+
+
+@dataclass(frozen=True)
+class PublicWording:
+    """What a message for the public says, in place of the event's words for operators."""
+
+    headline: str
+    description: str
+    area: str
+    circle: str | None  # `LATITUDE,LONGITUDE RADIUS_KM`
+    web: str
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,7 @@ class Alert:
     event: Mapping[str, Any]
     references: tuple[str, ...] = ()
     withdrawn: bool = False  # the alarm is gone, which says nothing about the water
+    public: PublicWording | None = None
 
     @property
     def is_open(self) -> bool:
@@ -46,7 +62,7 @@ class Alert:
     @property
     def is_technical(self) -> bool:
         """Whether it is about the station rather than the water."""
-        return self.event["kind"] not in KIND_WORDS and not self.event.get("exercise")
+        return not (self.event["kind"] in KIND_WORDS or self.event.get("exercise") or self.public)
 
     def reference(self, cap: Cap) -> str:
         """Return the text by which a later message refers to this one."""
@@ -59,16 +75,33 @@ def to_xml(alert: Alert, cap: Cap) -> bytes:
     _fill(root, _heading(alert, cap).items())
     if not alert.withdrawn:
         info = _fill(SubElement(root, "info"), _info(alert, cap).items())
-        for name in _PARAMETERS:
+        for name in _PUBLIC_PARAMETERS if alert.public else _PARAMETERS:
             if (value := alert.event.get(name)) is not None:
                 _fill(SubElement(info, "parameter"), [("valueName", name), ("value", str(value))])
         _fill(SubElement(info, "area"), _area(alert, cap).items())
     return bytes(tostring(root, encoding="UTF-8", xml_declaration=True))
 
 
+def to_atom(alerts: Iterable[Alert], title: str, author: str, home: str, now: datetime) -> bytes:
+    """Write the Atom feed `home`/cap.atom, which links each alert at `home`/cap/IDENTIFIER.xml."""
+    newest_first = sorted(alerts, key=lambda alert: alert.sent, reverse=True)
+    updated = newest_first[0].sent if newest_first else now
+    url, feed = f"{home}/cap.atom", Element("feed", xmlns="http://www.w3.org/2005/Atom")
+    _fill(feed, {"id": url, "title": title, "updated": utc_text(updated)}.items())
+    _fill(SubElement(feed, "author"), [("name", author)])
+    SubElement(feed, "link", rel="self", type="application/atom+xml", href=url)
+    SubElement(feed, "link", rel="alternate", type="text/html", href=home)
+    for alert in newest_first:
+        url, entry = f"{home}/cap/{alert.identifier}.xml", SubElement(feed, "entry")
+        texts = {"title": _headline(alert), "summary": _description(alert)}
+        _fill(entry, ({"id": url, "updated": utc_text(alert.sent)} | texts).items())
+        SubElement(entry, "link", rel="alternate", type="application/cap+xml", href=url)
+    return bytes(tostring(feed, encoding="UTF-8", xml_declaration=True))
+
+
 def _heading(alert: Alert, cap: Cap) -> dict[str, str | None]:
     status = _status(alert)
-    is_public = cap.scope == "public" and status == "Actual"
+    is_public = alert.public or (cap.scope == "public" and status == "Actual")
     notes = {"Exercise": "An exercise: there is no danger.", "Test": "A simulated river."}
     withdrawal = "The alarm was removed or redefined. The danger may not have passed."
     return {
@@ -99,8 +132,9 @@ def _info(alert: Alert, cap: Cap) -> dict[str, str | None]:
         "expires": _time(alert.sent + timedelta(seconds=cap.expires_s)),
         "senderName": cap.sender_name,
         "headline": _headline(alert)[:_HEADLINE_CHARS],
-        "description": f"{event['message']} (As of {event['time']}.)",
+        "description": _description(alert),
         "instruction": cap.instruction if alert.is_open and _status(alert) == "Actual" else None,
+        "web": alert.public.web if alert.public else None,
     }
 
 
@@ -112,7 +146,18 @@ def _area(alert: Alert, cap: Cap) -> dict[str, str | None]:
     if ring and ring[0] != ring[-1]:
         ring.append(ring[0])
     polygon = " ".join(f"{latitude:.6f},{longitude:.6f}" for latitude, longitude in ring)
+    if public := alert.public:
+        shape: dict[str, str | None] = (
+            {"polygon": polygon} if polygon else {"circle": public.circle}
+        )
+        return {"areaDesc": cap.area or public.area, **shape}
     return {"areaDesc": cap.area or station, "polygon": polygon}
+
+
+def _description(alert: Alert) -> str:
+    if alert.public:
+        return alert.public.description
+    return f"{alert.event['message']} (As of {alert.event['time']}.)"
 
 
 def _status(alert: Alert) -> str:
@@ -140,10 +185,14 @@ def _certainty(alert: Alert) -> str:
 def _hazard(alert: Alert) -> str:
     if words := KIND_WORDS.get(alert.event["kind"]):
         return words.hazard
+    if alert.public:
+        return "Water alarm"
     return "Test alarm" if alert.event.get("exercise") else "Station fault"
 
 
 def _headline(alert: Alert) -> str:
+    if alert.public:
+        return alert.public.headline
     mark = {"Exercise": "EXERCISE. ", "Test": "SIMULATED. "}.get(_status(alert), "")
     mark += "PAST. " if alert.event.get("past") else ""
     unconfirmed = ", unconfirmed" if _certainty(alert) == "Possible" else ""
