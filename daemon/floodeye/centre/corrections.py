@@ -4,7 +4,7 @@ Stored readings are never changed. A correction is never deleted either, only wi
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import pairwise
@@ -130,16 +130,14 @@ class Corrections:
 
     def __init__(self, entries: Iterable[Correction] = ()) -> None:
         self.entries = tuple(one for one in entries if one.withdrawn is None)
-        starting: dict[int, set[Correction]] = {}
-        ending: dict[int | None, set[Correction]] = {}
-        for one in self.entries:
-            starting.setdefault(one.seconds[0], set()).add(one)
-            ending.setdefault(one.seconds[1], set()).add(one)
-        self._edges = sorted(edge for edge in starting.keys() | ending.keys() if edge is not None)
-        self._covering: list[set[Correction]] = [set()]  # before each edge, and after the last
-        for edge in self._edges:
-            still = self._covering[-1] - ending.get(edge, set())
-            self._covering.append(still | starting.get(edge, set()))
+        periods = [one.seconds for one in self.entries]
+        self._edges = sorted({edge for period in periods for edge in period if edge is not None})
+        # Those that hold before each edge, and after the last.
+        self._covering: list[list[Correction]] = [[] for _ in range(len(self._edges) + 1)]
+        for one, (start, end) in zip(self.entries, periods, strict=True):
+            after = None if end is None else bisect_right(self._edges, end)
+            for covering in self._covering[bisect_right(self._edges, start) : after]:
+                covering.append(one)
 
     def __bool__(self) -> bool:
         return bool(self.entries)
@@ -251,14 +249,16 @@ def add_correction(database: CentreDatabase, correction: Correction) -> Correcti
         return replace(correction, id=connection.execute(insert, correction.to_row()).scalar_one())
 
 
-def withdraw_entry(
-    database: CentreDatabase, table: Table, station: str, gauge: str, id_: int, by: str
-) -> bool:
-    """Mark a correction or a staff reading as withdrawn. Return False unless it was in force."""
-    update = table.update().filter_by(station=station, gauge=gauge, id=id_, withdrawn=None)
+def withdraw_entries(
+    database: CentreDatabase, table: Table, station: str, gauge: str, ids: Collection[int], by: str
+) -> None:
+    """Mark corrections or staff readings as withdrawn, all or none. Raises UsageError."""
+    update = table.update().filter_by(station=station, gauge=gauge, withdrawn=None)
     update = update.values(withdrawn_by=by, withdrawn=to_seconds(datetime.now(UTC)))
     with database.transaction() as connection:
-        return connection.execute(update).rowcount > 0
+        done = connection.scalars(update.where(table.c.id.in_(ids)).returning(table.c.id)).all()
+        if missing := set(ids) - set(done):
+            raise UsageError(f"ids: {min(missing)} is withdrawn already, or is not this gauge's")
 
 
 def read_entry(row: Any) -> dict[str, Any]:

@@ -14,7 +14,21 @@ from alembic import command
 from alembic.config import Config as AlembicConfig
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, Engine, Executable, QueuePool, create_engine, inspect, select
+from sqlalchemy import (
+    Connection,
+    Engine,
+    Executable,
+    QueuePool,
+    Table,
+    cast,
+    create_engine,
+    func,
+    inspect,
+    literal,
+    select,
+)
+from sqlalchemy import text as sql
+from sqlalchemy.dialects.postgresql import REGCLASS
 from sqlalchemy.exc import DataError, DBAPIError
 
 from floodeye.centre import tables
@@ -34,6 +48,11 @@ _ENGINE_OPTIONS: dict[str, Any] = {
 _URL_FORM = "postgresql://USER@HOST:PORT/NAME"
 # Without these, a server that vanishes would hold the collector for hours.
 _POSTGRES_TIMEOUTS = {"connect_timeout": 5, "tcp_user_timeout": 20_000, "keepalives_idle": 10}
+_POSTGRES_ROW_BYTES = 80
+_SELECT_SQLITE_BYTES = sql(
+    "SELECT (page_count - freelist_count) * page_size "
+    "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+)
 
 
 class CentreDatabaseError(FloodeyeError):
@@ -91,9 +110,31 @@ class CentreDatabase:
             kind = UnstorableError if isinstance(error, DataError) else CentreDatabaseError
             raise kind(f"database {self.name}: {first_line}") from None
 
+    def measure_size(self, exact_above_bytes: int = 0) -> int:
+        """Return the bytes in use, without the room of deleted rows, which new ones will take.
+
+        PostgreSQL does not tell that room, so its rows are counted. That is slow, and is left out
+        while its files are within `exact_above_bytes`.
+        """
+        if self._is_sqlite:
+            return int(self.rows(_SELECT_SQLITE_BYTES)[0][0])
+        every = tables.metadata.tables.values()
+        files = select(*(func.pg_total_relation_size(cast(one.name, REGCLASS)) for one in every))
+        files_bytes = self.rows(files)[0]
+        if sum(files_bytes) <= exact_above_bytes:
+            return int(sum(files_bytes))
+        rows_bytes = (self.rows(_select_postgres_bytes(one))[0][0] or 0 for one in every)
+        return int(sum(map(min, files_bytes, rows_bytes)))
+
     def close(self) -> None:
         """Close the idle connections. The next use opens new ones."""
         self._engine.dispose()
+
+
+def _select_postgres_bytes(table: Table) -> Executable:
+    """Estimate the room of a table's rows: each has a header, and its key again in an index."""
+    sizes = (func.coalesce(func.pg_column_size(one), 0) for one in (*table.c, *table.primary_key))
+    return select(func.sum(sum(sizes, literal(_POSTGRES_ROW_BYTES))))
 
 
 def make_database(url_or_path: str | Path, password: str | None = None) -> CentreDatabase:
@@ -166,6 +207,7 @@ def _connect_sqlite(path: str, uri: bool = False) -> sqlite3.Connection:
         connection.execute("PRAGMA journal_mode = WAL")
         # The broker forgets what is acknowledged, so a commit must outlast a power cut.
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA journal_size_limit = 16000000")  # or the log never shrinks
     except sqlite3.Error:
         connection.close()
         raise

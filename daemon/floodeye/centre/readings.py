@@ -2,7 +2,8 @@
 
 The table `extremes` holds when each gauge was highest, lowest and blind in every bucket of each
 width. A plot reads those buckets, and then only the readings that they name. So it keeps every
-crest, at a cost that does not grow with the record.
+crest, at a cost that does not grow with the record. A bucket that `retention` has thinned keeps
+none of the finest extremes, and that is how it is known.
 """
 
 import math
@@ -77,6 +78,13 @@ _SELECT_BUCKET_POINTS = select(
     _extremes.start >= bindparam("start"),
     _extremes.start < bindparam("end"),
 )
+_BUCKET_KEY = _extremes.station, _extremes.gauge, _extremes.width_s
+_SELECT_NEXT_BUCKET = (
+    select(*_BUCKET_KEY, _extremes.start)
+    .where(tuple_(*_BUCKET_KEY) > tuple_(*(bindparam(one.name) for one in _BUCKET_KEY)))
+    .order_by(*_BUCKET_KEY, _extremes.start)
+    .limit(1)
+)
 
 
 @dataclass(frozen=True)
@@ -98,23 +106,49 @@ def add_readings(connection: Connection, levels: Sequence[LevelPayload]) -> Coun
     """Store readings and their extremes. Return by station how many were stored already."""
     rows = [_to_row(level) for level in levels]
     added = connection.scalars(_make_reading_insert(connection.dialect.name), rows).all()
-    _add_extremes(connection, levels)
+    _add_extremes(connection, levels, BUCKET_WIDTHS_S)
     return Counter(level.station for level in levels) - Counter(added)
 
 
-def _add_extremes(connection: Connection, levels: Iterable[LevelPayload]) -> None:
+def _add_extremes(
+    connection: Connection, levels: Iterable[LevelPayload | Reading], widths_s: Sequence[int]
+) -> None:
     """Update the extremes of the buckets that the readings fall in. A repeat changes nothing."""
     best: dict[tuple[object, ...], tuple[float, int]] = {}
     for level in levels:
         time, level_m = to_seconds(level.time), level.level_m
         scores = {"blind": 0.0} if level_m is None else {"high": level_m, "low": -level_m}
         for kind, score in scores.items():
-            for width_s in BUCKET_WIDTHS_S:
+            for width_s in widths_s:
                 key = (level.station, level.gauge, width_s, time - time % width_s, kind)
                 best[key] = max(best.get(key, (score, time)), (score, time))
     names = _extremes.keys()
     rows = [dict(zip(names, key + value, strict=True)) for key, value in best.items()]
     connection.execute(_make_extreme_upsert(connection.dialect.name), rows)
+
+
+def replace_extremes(database: CentreDatabase, span: GaugeSpan) -> None:
+    """Make the extremes of a thinned bucket of the widest kind name the readings left in it."""
+    delete = tables.extremes.delete().filter_by(station=span.station, gauge=span.gauge)
+    delete = delete.where(_extremes.width_s.in_(BUCKET_WIDTHS_S))  # so that the key's index is used
+    with database.transaction() as connection:
+        connection.execute(delete.where(_extremes.start.between(span.start, span.end - 1)))
+        if left := [_to_reading(span, row) for row in connection.execute(_SELECT_ALL, vars(span))]:
+            _add_extremes(connection, left, BUCKET_WIDTHS_S[1:])
+
+
+def find_oldest_unthinned(
+    database: CentreDatabase, only: tuple[str, str] | None = None
+) -> Iterator[tuple[int, str, str]]:
+    """Yield when the full record starts, with station and gauge, for every gauge or `only` one."""
+    station, gauge, width_s = (*only, 0) if only else ("", "", 0)
+    while rows := database.rows(_SELECT_NEXT_BUCKET, station=station, gauge=gauge, width_s=width_s):
+        station, gauge, width_s, start = rows[0]
+        if width_s == BUCKET_WIDTHS_S[0] and only in (None, (station, gauge)):
+            yield start, station, gauge
+        if only:
+            return
+        width_s = BUCKET_WIDTHS_S[-1] + 1
 
 
 def stream_readings(database: CentreDatabase, span: GaugeSpan) -> Iterator[Reading]:
@@ -176,9 +210,13 @@ def _fetch_buckets(
     if start >= end:
         return _fetch_buckets(database, span, finer)
     whole = replace(span, start=start, end=end)
+    points = database.rows(_SELECT_BUCKET_POINTS, **vars(whole), width_s=width_s)
+    if not finer:  # before the first of the finest buckets, the record may have been thinned
+        first = min((time for time, _ in points), default=end)
+        start = first - first % width_s
     return [
         *_fetch_buckets(database, replace(span, end=start), finer),
-        *database.rows(_SELECT_BUCKET_POINTS, **vars(whole), width_s=width_s),
+        *points,
         *_fetch_buckets(database, replace(span, start=end), finer),
     ]
 

@@ -1,4 +1,4 @@
-"""Start and stop the centre's parts in order: lock, store, senders, collector and watchdog."""
+"""Start and stop the centre's parts in order: lock, store, senders, collector, watchdog, pruner."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ from floodeye.centre.collector import Collector
 from floodeye.centre.config import CentreConfig
 from floodeye.centre.lock import lock_database
 from floodeye.centre.records import NOT_COLLECTING
+from floodeye.centre.retention import Pruner
 from floodeye.centre.store import CentreStore, open_store
 from floodeye.centre.watchdog import CentreWatchdog
 from floodeye.config.base import credential_path, read_secret
@@ -95,15 +96,17 @@ def running_centre(
         )
         collector = Collector(store, config.mqtt, *asks, client_id=config.mqtt.client_id)
         watchdog = CentreWatchdog(config, store, standby, collector, senders, parts.heartbeat)
+        pruner = Pruner(store, config.retention)
 
         jobs: dict[str, Callable[[], None]] = {one.route.name: one.run for one in senders}
-        jobs |= watchdog.jobs | {"the collector": collector.run}
+        jobs |= watchdog.jobs | {"the collector": collector.run, "retention": pruner.run}
         threads = [supervisor.spawn(name, partial(_run_job, name, jobs[name])) for name in jobs]
         stack.callback(join_within, threads, _STOP_S)
         for sender in senders:
             stack.callback(sender.stop)
         stack.callback(collector.stop)
         stack.callback(watchdog.stop)
+        stack.callback(pruner.stop)
         _warn_of_missing_parts(parts)
         yield RunningCentre(store, collector, senders, renew_lock)
 
@@ -120,8 +123,9 @@ def _run_job(name: str, job: Callable[[], None]) -> None:
 def _warn_of_missing_parts(parts: CentreParts) -> None:
     if not parts.actions.can_sign:
         log.warning(
-            "Read-only: with no [signing] key_file, this centre cannot acknowledge a station's "
-            "alarms, change thresholds, or ask for pictures and missing readings"
+            "Read-only: with no [signing] key_file, this centre cannot change a station's "
+            "thresholds, ask for pictures and missing readings, or pass an acknowledgement on to "
+            "the station. Incidents can still be acknowledged here"
         )
     if not parts.routes:
         log.warning("No [[notices]], [[webhooks]] or [[emails]]: alarms appear only on the pages")

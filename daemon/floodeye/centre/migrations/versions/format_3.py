@@ -26,6 +26,7 @@ def upgrade() -> None:
         sa.Column("level_m", sa.DOUBLE_PRECISION, nullable=False),
         sa.Column("note", sa.Text, nullable=False),
     )
+    op.create_table("retention_clock", sa.Column("time", sa.BigInteger, nullable=False))
 
 
 def _create_entry_table(name: str, *columns: sa.Column[Any]) -> None:
