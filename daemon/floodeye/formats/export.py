@@ -29,6 +29,9 @@ CSV_COLUMNS = (
     *("station", "gauge", "time", "level_m", "sigma_m", "qartod_flag"),
     *("quality", "range", "bound_m", "reasons", "seq", "source"),
 )
+CORRECTED_COLUMNS = (
+    *("corrected_level_m", "corrected_bound_m", "corrected_qartod_flag", "shift_m", "rejected"),
+)
 CSV_SIGNATURE = ",".join(CSV_COLUMNS[:6])
 
 _REST_OF_DAY = timedelta(days=1, seconds=-1)
@@ -54,6 +57,24 @@ class QartodFlag(IntEnum):
     SUSPECT = 3  # "suspect or of high interest"
     FAIL = 4
     MISSING = 9
+
+
+@dataclass(frozen=True)
+class CorrectedReading:
+    """A reading as it was measured, and as a hydrologist's corrections leave it."""
+
+    raw: Reading
+    corrected: Reading
+    shift_m: float
+    is_rejected: bool
+
+    def fields(self) -> dict[str, object]:
+        """Return what an export adds to the raw reading, by the names in `CORRECTED_COLUMNS`."""
+        value_m = None if _is_blind(self.corrected) else self.corrected.level_m
+        level_and_bound = (value_m, None) if self.corrected.range == "within" else (None, value_m)
+        flag = QartodFlag.FAIL if self.is_rejected else qartod_flag(self.corrected)
+        values = (*level_and_bound, flag.value, self.shift_m, self.is_rejected)
+        return dict(zip(CORRECTED_COLUMNS, values, strict=True))
 
 
 class FewsFlag(IntEnum):
@@ -101,6 +122,14 @@ def format_csv(readings: Iterable[Reading]) -> Iterator[str]:
     """Yield the CSV header, then a line for each reading. Each ends in CR LF."""
     yield format_csv_line(CSV_COLUMNS)
     yield from (format_csv_line(_make_csv_cells(reading)) for reading in readings)
+
+
+def format_corrected_csv(readings: Iterable[CorrectedReading]) -> Iterator[str]:
+    """Yield the lines of `format_csv`, each followed by the corrected columns."""
+    yield format_csv_line(CSV_COLUMNS + CORRECTED_COLUMNS)
+    for one in readings:
+        added = one.fields() | {"rejected": int(one.is_rejected)}
+        yield format_csv_line((*_make_csv_cells(one.raw), *added.values()))
 
 
 def format_csv_line(cells: Iterable[object]) -> str:
