@@ -1,6 +1,6 @@
 """How long the centre's pages take with a large record, while 1,000 stations are sending.
 
-python benchmarks/centre_pages.py [--postgres] [--readings N]
+python benchmarks/centre_pages.py [--postgres] [--readings N] [--events N]
 
 Needs Mosquitto, and a few GB in the temporary folder. It stores 10 million made-up readings on one
 gauge and 10 million across 1,000 stations. The first round is cold: it begins as
@@ -38,10 +38,21 @@ def list_pages(other):
     return found
 
 
+def write_sites():
+    """Return TOML that puts every station on the map, and as many as may be on the public page."""
+    entries = (
+        f'[[stations]]\nid = "{station}"\nriver = "River {number // 20}"\n'
+        f"latitude = {45 + number % 37 / 5}\nlongitude = {number / 60}\n"
+        for number, station in enumerate(STATIONS)
+    )
+    return "".join(entries) + f"[public]\nstations = {STATIONS[:500]}\n"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--postgres", action="store_true")
     parser.add_argument("--readings", type=int, default=20_000_000)
+    parser.add_argument("--events", type=int, default=100, help="of each station")
     options, took_ms = parser.parse_args(), {}
 
     def fetch(name, path, pause_s=0.0):
@@ -51,14 +62,18 @@ def main():
         return answer
 
     with rig(options.postgres) as centre:
-        fill_database(centre.database, options.readings)
+        fill_database(centre.database, options.readings, options.events)
+        with centre._config.open("a") as config:
+            config.write(write_sites())
         centre.start()
         with centre.stations_sending():
             for other in STATIONS[1 : ROUNDS + 1]:
                 for name, path in list_pages(other).items():
                     fetch(name, path)
-                cursor = fetch("/news, every row, less its pause", "/news", POLL_S).json()["cursor"]
-                fetch("/news, the changes, less its pause", f"/news?cursor={cursor}", POLL_S)
+                cursor = ""
+                for turn in ("first", "second", "third"):  # two bring every row
+                    name, path = f"/news, {turn}, less its pause", f"/news?cursor={cursor}"
+                    cursor = fetch(name, path, POLL_S).json()["cursor"]
                 time.sleep(1)
     for name, times in took_ms.items():
         print(f"{name:48} median {statistics.median(times):4.0f} ms, worst {max(times):4.0f} ms")

@@ -1,9 +1,12 @@
 """Fill a centre's database with a long made-up record, by SQL. Used by centre_pages.py."""
 
+import base64
+import io
 from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 
+from PIL import Image
 from sqlalchemy import text
 
 from benchmarks.centre_rig import EVERY_S, STATIONS
@@ -37,9 +40,24 @@ SELECT station, gauge, {width_s}, start - start % {width_s}, kind, score, time F
 """
 
 
-def fill_database(database, readings):
-    """Store half the readings on the first station and half over all, and 100 events on each."""
+def _make_picture_and_thresholds(station, now, jpeg):
+    picture = {"camera": "mast", "time": now, "event_id": None, "jpeg_base64": jpeg}
+    alarms = [
+        {"id": name, "gauge": "creek", "kind": "above", "severity": name, "level_m": level_m}
+        for level_m, name in enumerate(("watch", "warning", "emergency"), 2)
+    ]
+    outline = {"time": now, "revision": 1, "running_revision": 1, "outcome": "applied"}
+    return [
+        made_up.message("snapshot/mast", station, picture),
+        made_up.message("config/state", station, outline | {"config": {"alarms": alarms}}),
+    ]
+
+
+def fill_database(database, readings, events_each=100):
+    """Store half the readings on the first station and half over all, and some events on each."""
     now = datetime.now(UTC)
+    Image.effect_noise((640, 360), 10).save(picture := io.BytesIO(), "JPEG")
+    jpeg = base64.b64encode(picture.getvalue()).decode()
     counts = dict.fromkeys(STATIONS, readings // 2 // len(STATIONS))
     counts[STATIONS[0]] += readings // 2
     with open_store(database) as store:
@@ -50,11 +68,12 @@ def fill_database(database, readings):
         for station, count in counts.items():
             events = [
                 made_up.event(("raised", "cleared")[seq % 2], seq + 1, station, time=now)
-                for seq in range(100 + station.endswith("0"))
+                for seq in range(2 * (events_each // 2) + station.endswith("0"))
             ]
             latest = [
                 made_up.status(station, time=now),
                 made_up.level(count + 1, station, time=now),
+                *_make_picture_and_thresholds(station, now, jpeg),
             ]
             CentreIntake(store).take(latest + events, now)
         if not isinstance(database, Path):

@@ -64,7 +64,8 @@ def test_an_alarm_reaches_the_overview_and_its_acknowledgement_the_station(
         expect(page.locator("#lost")).to_contain_text("No contact with the centre", **LONG_WAIT)
 
 
-def test_on_a_phone_rows_move_by_themselves_and_can_be_filtered(board):
+def test_on_a_phone_rows_move_by_themselves_and_can_be_filtered(board, monkeypatch):
+    monkeypatch.setattr("floodeye.web.centre.overview._FIRST_ROWS", 1)
     for station in ("brook", "ford", "weir"):
         board.level(station, 1.0)
     board.status("weir", site={"river": "Rhône"})

@@ -231,4 +231,8 @@ def test_of_many_stations_the_page_starts_with_the_worst_and_fetches_the_rest(bo
     assert (list(rows(board)), words(page).count("simulated")) == (["c", "a"], 1)
     assert "2 Normal" in words(page)
     cursor = re.search('data-cursor="(.*?)"', page)[1]
-    assert list(board.client.get(f"/news?cursor={cursor}").json()["rows"]) == ["c", "a", "b"]
+    first = board.client.get(f"/news?cursor={cursor}").json()
+    assert (list(first["rows"]), first["order"]) == (["c", "a"], ["c", "a", "b"])
+    for station in "ca":  # however busy the worst are, no row waits twice
+        board.level(station, 2.0, simulated=True)
+    assert "b" in board.client.get(f"/news?cursor={first['cursor']}").json()["rows"]

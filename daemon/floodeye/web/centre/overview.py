@@ -102,6 +102,7 @@ class OverviewCache:
         self._lock = threading.Lock()
         self._run, self._serial = secrets.token_hex(4), 0  # a cursor is void after a restart
         self._rows: dict[str, _Fragment] = {}
+        self._has_waiting = False
         self._summary: _Fragment | None = None
         self._order: tuple[list[str], int] = ([], 0)
 
@@ -114,9 +115,9 @@ class OverviewCache:
             since = self._parse_cursor(cursor)
             self._serial += 1
             self._summary = self._render(self._summary, self._macros.summary, now, summary)
-            self._rows = {view.id: self._render_row(view, summary, now) for view in views}
-            if list(self._rows) != self._order[0]:
-                self._order = (list(self._rows), self._serial)
+            self._rows = self._render_rows(views, summary, now)
+            if (order := [view.id for view in views]) != self._order[0]:
+                self._order = (order, self._serial)
             return OverviewNews(
                 cursor=f"{self._run}-{self._serial}",
                 title=summary.title,
@@ -138,6 +139,20 @@ class OverviewCache:
     def _parse_cursor(self, cursor: str) -> int:
         run, _, serial = cursor.partition("-")
         return int(serial[:18]) if run == self._run and serial.isdecimal() else -1
+
+    def _render_rows(
+        self, views: Sequence[StationView], summary: _Summary, now: datetime
+    ) -> dict[str, _Fragment]:
+        """Return the rows. If most need rendering, the calmer half waits for the next request."""
+        allowed = len(views) if self._has_waiting else max(len(views) // 2, _FIRST_ROWS)
+        rows = {}
+        for view in views:
+            rows[view.id] = row = self._render_row(view, summary, now)
+            allowed -= row.serial == self._serial
+            if not allowed:
+                break
+        self._has_waiting = len(rows) < len(views)
+        return rows
 
     def _render_row(self, view: StationView, summary: _Summary, now: datetime) -> _Fragment:
         if view.contact in ("online", "sleeping"):

@@ -94,6 +94,7 @@
       station.mark.setAttribute("transform", `translate(${x.toFixed(1)} ${y.toFixed(1)})`);
       if (isInside) visible.push({ ...station, x, y, left: x - 9, right: x + 9, top: y - 9, bottom: y + 9 });
     }
+    marks.classList.toggle("crowded", visible.length > MAX_LABELS);
     // A name goes beside, above or below its mark. It may cover only the marks of calmer stations.
     const taken = [{ left: view.width - 56, right: view.width, top: 0, bottom: 152 }]; // the buttons
     for (const { x, y, width, label, rank } of visible.slice(0, MAX_LABELS)) {

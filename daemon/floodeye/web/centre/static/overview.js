@@ -14,6 +14,7 @@
   const asked = new URLSearchParams(location.search);
   let condition = asked.get("only") ?? "";
   let cursor = list.dataset.cursor;
+  let order = [];
   let heardAt = Date.now();
   let pressedAt = 0;
 
@@ -70,13 +71,14 @@
     });
   }
 
-  function arrange(order) {
+  function arrange() {
+    const rows = order.map(rowOf).filter(Boolean); // some may come with the next answer
     let next = list.firstElementChild;
-    for (const row of order.map(rowOf)) {
+    for (const row of rows) {
       if (row === next) next = next.nextElementSibling;
       else list.insertBefore(row, next);
     }
-    while (list.children.length > order.length) list.lastElementChild.remove();
+    while (list.children.length > rows.length) list.lastElementChild.remove();
   }
 
   function show(news) {
@@ -84,9 +86,10 @@
     const same = focused.matches(".counts button") ? `.counts [value=${focused.value}]`
       : focused.matches(".station .name a") && `.station .name a[href="${focused.getAttribute("href")}"]`;
     if (news.summary !== null) summary.innerHTML = news.summary;
-    const rows = Object.entries(news.rows);
+    const [rows, before] = [Object.entries(news.rows), list.children.length];
     for (const [station, html] of rows) place(station, html);
-    if (news.order) arrange(news.order);
+    order = news.order ?? order;
+    if (news.order || (order.length && list.children.length > before)) arrange();
     if (news.summary !== null || news.order || rows.length) applyFilter();
     if (document.activeElement !== focused) (same ? document.querySelector(same) : focused)?.focus({ preventScroll: true });
   }
