@@ -17,7 +17,7 @@ from floodeye.store.schema import MIGRATIONS
 
 FORMAT = len(MIGRATIONS)
 # Going back in these would repeat a `seq`, lose an unsent alarm or publish a stale one.
-CARRIED = ("alarms", "outbox", "retained", "taken_files", "sqlite_sequence")
+CARRIED = ("alarms", "notices", "outbox", "retained", "taken_files", "sqlite_sequence")
 
 
 def format_of(database: Path) -> int:

@@ -43,7 +43,10 @@ def test_levels_rise_and_every_alarm_arrives(demo, tmp_path):
     # On a busy machine there may be too few readings for the alarms on a trend.
     raised = set(re.findall(r"alarm/(\w+) +RAISED", output)) - {"forecast", "draining"}
     assert raised == {"emergency", "warning", "watch", "low"}
-    assert "ford is silent" in output
+    assert re.search(r"duty-officer +PHONE .*Old Ford", output)
+    assert re.search(r"deputy +PHONE .*Gorge Bridge.* Acknowledge: http://127.0.0.1:\d+/a/", output)
+    assert "The station's own page: http://127.0.0.1:" in output
+    assert "clock" not in output
     assert not list(tmp_path.iterdir())
 
 

@@ -12,7 +12,10 @@ from floodeye.text import printable
 log = logging.getLogger(__name__)
 
 OVERLAY_SUFFIX = ".overlay.jpg"
-HEIF_FIX = "in floodeye's source folder, run `pip install '.[heic]'`, or set the camera to JPEG"
+HEIF_FIX = (
+    "in floodeye's source folder, run `pip install '.[heic]'` or "
+    "`sudo deploy/install.sh --with heic`, or set the camera to JPEG"
+)
 
 # Hidden files, and the thumbnails and bins of storage boxes and desktops.
 _SYSTEM_NAME = re.compile(r"^[.~]|^(@eaDir|__MACOSX|#recycle|\$RECYCLE\.BIN)$", re.I)

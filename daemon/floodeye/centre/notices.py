@@ -90,7 +90,7 @@ class StoredNotices:
             with suppress(CentreDatabaseError):
                 rate_m_per_h = self._find_rate(event)
                 picture = self._find_picture(view, entry, event)
-        return Situation(view.site, view.simulated, rate_m_per_h, picture)
+        return Situation(view.site, view.simulated, rate_m_per_h, picture, len(view.gauges) > 1)
 
     def find_incident(self, entry: AlarmEntry) -> Incident | None:
         """Return an entry's incident, if that is still open."""

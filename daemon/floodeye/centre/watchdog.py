@@ -4,9 +4,7 @@ The watchdog notifies the targets when the centre cannot collect, passes alarms 
 while it cannot store, and calls an outside heartbeat service for as long as all is well.
 """
 
-import logging
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
@@ -24,9 +22,8 @@ from floodeye.centre.records import CENTRE
 from floodeye.centre.store import CentreStore
 from floodeye.errors import ConfigError
 from floodeye.notify.channels import WebhookChannel
-from floodeye.notify.sender import DeliveryError, NoticeSender
-
-log = logging.getLogger(__name__)
+from floodeye.notify.heartbeat import Heartbeat
+from floodeye.notify.sender import NoticeSender
 
 # Long enough for a broker's restart. A frozen broker takes up to 30 s more to notice.
 GRACE = timedelta(seconds=20)
@@ -96,8 +93,8 @@ class CentreWatchdog:
         """The jobs by name. Each runs until `stop` in its own thread, as each may block."""
         jobs = {"the centre's own alarm": self._run_alarm, "the standby": self._run_standby}
         if self._heartbeat and self._config.heartbeat:
-            every_s = self._config.heartbeat.every_s
-            jobs["the heartbeat"] = partial(self._run_heartbeat, self._heartbeat, every_s)
+            heartbeat = Heartbeat(self._heartbeat.ping, self._config.heartbeat.every_s)
+            jobs["the heartbeat"] = partial(heartbeat.run, self._can_warn, self._stopping)
         return jobs
 
     def stop(self) -> None:
@@ -140,22 +137,10 @@ class CentreWatchdog:
                     review_alarms(change, alarms.CentreTimeouts(), since)
                 self._standby.review(now, listening=False)
 
-    def _run_heartbeat(self, heartbeat: WebhookChannel, every_s: float) -> None:
-        """Call the service while the centre is collecting and not all of its targets fail."""
-        due, last_error = 0.0, None
-        while not self._stopping.wait(_POLL_S):
-            faults = [sender.backoff.fault for sender in self._senders]
-            can_warn = self._collector.connected and not (faults and all(faults))
-            if not can_warn or time.monotonic() < due:
-                continue
-            due = time.monotonic() + every_s
-            try:
-                heartbeat.ping()
-                last_error = None
-            except DeliveryError as error:
-                if str(error) != last_error:
-                    log.error("Cannot call the heartbeat address: %s", error)
-                last_error = str(error)
+    def _can_warn(self) -> bool:
+        """Tell whether the centre is collecting, and not all of its targets fail."""
+        faults = [sender.backoff.fault for sender in self._senders]
+        return self._collector.connected and not (faults and all(faults))
 
 
 def _repeat_all_alarms(change: Change) -> None:

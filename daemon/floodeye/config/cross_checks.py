@@ -5,6 +5,7 @@ Most read the raw data rather than the models, so that an invalid field hides no
 
 from collections import Counter
 from collections.abc import Iterator
+from urllib.parse import urlsplit
 
 from floodeye.config.errors import (
     ConfigNode,
@@ -64,7 +65,8 @@ def advise_on_delivery(config: Config) -> Iterator[Problem]:
                 fix = "nobody can acknowledge, so every alarm escalates; add [web]"
                 yield Problem(f"{key}.after_s", fix)
     web = config.web
-    if web and (config.notices or config.emails) and is_loopback(web.host) and not web.public_url:
+    link_host = web and (urlsplit(web.public_url).hostname if web.public_url else web.host)
+    if link_host and (config.notices or config.emails) and is_loopback(link_host):
         fix = "set it, or set host and a password"
         yield Problem("web.public_url", f"the links in notices open only on this machine; {fix}")
 

@@ -29,6 +29,10 @@ class Station(SiteKeys):
     """
     data_dir: LocalPath = Field(default=Path("data"), validate_default=True)
     """The folder for all that the station writes."""
+    trust_clock: bool = False
+    """Set it if the clock is kept right in a way that the station cannot see, as by the host of a
+    virtual machine. A clock that is in the past is still doubted.
+    """
 
     @property
     def zone(self) -> ZoneInfo:

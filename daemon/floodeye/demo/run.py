@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -21,9 +22,11 @@ from rich.text import Text
 from floodeye.config.services import Mqtt
 from floodeye.demo.broker import embedded_broker, free_port
 from floodeye.demo.sites import (
+    ESCALATE_S,
     EXPECTED_ALARMS,
     HORIZON_S,
     LAKE,
+    PHONES,
     RIVER,
     SILENT,
     THRESHOLDS_M,
@@ -60,15 +63,18 @@ def show_flood(scenario: str, stay: bool) -> None:
         console.print(_format_introduction(port))
         centre, stations = write_valley(folder, scenario, port, free_port(), webhook_port)
         daemons = stack.enter_context(closing(_Daemons()))
-        address = _start_centre(daemons, centre)
+        daemons.start("the centre", "centre", centre)
+        address = _await_output(daemons, centre)
         console.print(address, markup=False)
         for station, config in stations.items():
             daemons.start(station, "run", config)
         _AlarmWatcher(daemons, console).wait(subscriber, arrivals)
+        address += _list_pages(address, _await_output(daemons, stations[RIVER]))
+        console.print(f"\n{address}", end="", markup=False)
         console.print("\nThe alarms arrived. Try your own video: floodeye waterline --help")
         if stay:
-            console.print(f"\n{address}It stays up until Ctrl-C.", markup=False)
-            _stay_up(daemons, subscriber, arrivals, centre.with_suffix(".log"))
+            console.print("Open a notice's link to acknowledge it. All stays up until Ctrl-C.")
+            _stay_up(daemons, subscriber, arrivals, centre.with_suffix(".log"), console)
 
 
 class _Daemons:
@@ -143,14 +149,15 @@ def _subscribe(port: int, arrivals: _Arrivals) -> Iterator[Connection]:
 
 @contextmanager
 def _receive_webhook(arrivals: _Arrivals) -> Iterator[int]:
-    """Serve the far end of the centre's webhook, and yield its port on 127.0.0.1."""
+    """Serve the far end of the centre's webhook and phones, and yield its port on 127.0.0.1."""
 
     class WebhookHandler(BaseHTTPRequestHandler):
         def do_POST(self) -> None:
             with suppress(ValueError):
                 body = self.rfile.read(int(self.headers["Content-Length"] or 0))
-                arrivals.append(dict(json.loads(body)))
-            self.send_response(204)
+                arrivals.append(dict(json.loads(body)) | {"phone": self.path.strip("/")})
+            self.send_response(200)
+            self.send_header("Content-Length", "0")
             self.end_headers()
 
         def log_message(self, *_: Any) -> None:
@@ -164,16 +171,23 @@ def _receive_webhook(arrivals: _Arrivals) -> Iterator[int]:
             server.shutdown()
 
 
-def _start_centre(daemons: _Daemons, config: Path) -> str:
-    """Start the centre, and return what it prints once it is up: its address and login link."""
-    daemons.start("the centre", "centre", config)
+def _await_output(daemons: _Daemons, config: Path) -> str:
+    """Return what a daemon prints once its pages are up: their address or login link."""
     deadline = time.monotonic() + _TIMEOUT_S
     while not (address := config.with_suffix(".out").read_text(encoding="utf-8")):
         daemons.check()
         if time.monotonic() > deadline:
-            raise FloodeyeError(f"the centre did not start.\n{daemons.logs()}")
+            raise FloodeyeError(f"the pages of {config.name} did not start.\n{daemons.logs()}")
         time.sleep(0.05)
     return address
+
+
+def _list_pages(centre_output: str, station_output: str) -> str:
+    """List the pages that the centre's own do not lead to."""
+    centre, station = (
+        re.findall(r"http://[\w.:]+", one)[0] for one in (centre_output, station_output)
+    )
+    return f"Public page: {centre}/public\nThe station's own page: {station}\n"
 
 
 class _AlarmWatcher:
@@ -183,10 +197,11 @@ class _AlarmWatcher:
         self._daemons, self._console = daemons, console
         self._missing_events = set(EXPECTED_ALARMS) - {f"{SILENT}/silent"}  # at the subscriber
         self._missing_notices = set(EXPECTED_ALARMS)  # at the webhook
+        self._missing_notices |= set(PHONES)
         self._states: dict[str, str] = {}  # a status is printed only when this changes
 
     def wait(self, subscriber: Connection, arrivals: _Arrivals) -> None:
-        """Return once every expected alarm has reached the subscriber and the webhook."""
+        """Return once every expected alarm has reached the subscriber, webhook and phones."""
         deadline = time.monotonic() + _TIMEOUT_S
         while missed := ", ".join(sorted(self._missing_events | self._missing_notices)):
             self._daemons.check()
@@ -202,14 +217,12 @@ class _AlarmWatcher:
                     self._handle_message(arrival)
 
     def _handle_notice(self, notice: dict[str, Any]) -> None:
-        if notice.get("state") != "raised":
-            return
-        is_silence = notice["type"] == "silence"
-        self._missing_notices.discard(
-            f"{notice['station']}/{'silent' if is_silence else notice['alarm']}"
-        )
-        if is_silence:
-            self._console.print(_format_silence(notice))
+        if notice["phone"]:
+            self._missing_notices.discard(notice["phone"])
+            self._console.print(_format_phone(notice))
+        elif notice.get("state") == "raised":
+            alarm = "silent" if notice["type"] == "silence" else notice["alarm"]
+            self._missing_notices.discard(f"{notice['station']}/{alarm}")
 
     def _handle_message(self, message: ReceivedMessage) -> None:
         station, _, subtopic = message.topic.removeprefix("floodeye/").partition("/")
@@ -229,13 +242,19 @@ class _AlarmWatcher:
 
 
 def _stay_up(
-    daemons: _Daemons, subscriber: Connection, arrivals: _Arrivals, centre_log: Path
+    daemons: _Daemons,
+    subscriber: Connection,
+    arrivals: _Arrivals,
+    centre_log: Path,
+    console: Console,
 ) -> None:
-    """Run until Ctrl-C, printing each new login link: one works once, and the next is logged."""
+    """Run until Ctrl-C, printing notices and each new login link, since one works only once."""
     with suppress(KeyboardInterrupt), centre_log.open(encoding="utf-8", errors="replace") as log:
         while True:
             subscriber.poll(0.5)
-            arrivals.clear()
+            while arrivals:
+                if isinstance(arrival := arrivals.popleft(), dict) and arrival["phone"]:
+                    console.print(_format_phone(arrival))
             sys.stdout.writelines(line for line in log if "/login?" in line)
             daemons.check()
 
@@ -249,6 +268,7 @@ def _format_introduction(port: int) -> Text:
         f"  {LAKE:12}  a lake that empties\n",
         f"  {SILENT:12}  loses its power and goes silent\n",
         f"Alarms at {RIVER}: {alarms}, and a forecast of the last within {HORIZON_S} s.\n",
+        f"Phones: {PHONES[0]} is told at once, and {PHONES[1]} if {ESCALATE_S} s pass unanswered.\n",
         f"Subscribed to {_TOPICS} at 127.0.0.1:{port}. Ctrl-C stops.\n",
     )
 
@@ -265,10 +285,13 @@ def _format_message(station: str, subtopic: str, payload: dict[str, Any]) -> Tex
     return Text.assemble((f"{clock:8}  {station:12}  {subtopic:15}  ", "dim"), body)
 
 
-def _format_silence(notice: dict[str, Any]) -> Text:
-    """Format the centre's notice of a silent station, which cannot report that itself."""
-    head = f"{notice['time'][11:19]:8}  {notice['station']:12}  {'centre webhook':15}  "
-    return Text.assemble((head, "dim"), _format_alarm(notice))
+def _format_phone(notice: dict[str, Any]) -> Text:
+    """Format what a phone would show."""
+    picture = " [picture]" if notice.get("attachments") else ""
+    head = f"{time.strftime('%H:%M:%S', time.gmtime())}  {notice['phone']:12}  "
+    return Text.assemble(
+        (head, "dim"), (" PHONE ", "bold reverse"), f" {notice['message']}{picture}"
+    )
 
 
 def _format_level(reading: dict[str, Any]) -> Text:

@@ -13,6 +13,7 @@ STATION = "demo"  # the id of a station that stands alone
 RIVER, LAKE, SILENT = "gorge", "glacier-lake", "ford"
 THRESHOLDS_M = {"watch": 1.2, "warning": 2.0, "emergency": 2.7}  # by severity, also each alarm's id
 FORECAST, HORIZON_S = "forecast", 15  # the alarm that expects the emergency level
+PHONES, ESCALATE_S = ("duty-officer", "deputy"), 10  # the second is told only if nobody answers
 # The demo succeeds once these have arrived, as `station/alarm`.
 EXPECTED_ALARMS = (*(f"{RIVER}/{id_}" for id_ in THRESHOLDS_M), f"{LAKE}/low", f"{SILENT}/silent")
 
@@ -20,7 +21,7 @@ _STATION_FILE = """\
 [station]
 id = "{station}"
 data_dir = "data"
-
+{place}
 [[cameras]]
 id = "bridge"
 source = "sim:{scenario}"
@@ -75,6 +76,12 @@ kind = "below"
 severity = "warning"
 level_m = {low_m}
 """
+# A flood that takes a minute needs a picture every few seconds for its time-lapse.
+_PICTURES = """
+[storage]
+evidence_every_s = 2
+snapshots_mb_per_day = 200
+"""
 _CENTRE_FILE = """\
 [mqtt]
 url = "mqtt://127.0.0.1:{broker_port}"
@@ -85,10 +92,38 @@ port = {web_port}
 [signing]
 key_file = "centre.key"
 
+[public]
+title = "Demo valley"
+stations = ["{river}", "{lake}", "{silent}"]
+pictures = ["{river}"]
+
 [[webhooks]]
 id = "demo"
 url = "http://127.0.0.1:{webhook_port}/"
+
+[[notices]]
+id = "{first}"
+url = "json://127.0.0.1:{webhook_port}/{first}"
+
+[[notices]]
+id = "{second}"
+url = "json://127.0.0.1:{webhook_port}/{second}"
+stations = ["{river}"]
+after_s = {after_s}
 """
+_PLACE = """\
+name = "{}"
+river = "{}"
+latitude = {}
+longitude = {}
+local_timezone = "Europe/Zurich"
+trust_clock = true
+"""
+_PLACES = {
+    RIVER: _PLACE.format("Gorge Bridge", "Demo River", 46.62, 8.05),
+    LAKE: _PLACE.format("Glacier Lake", "Demo River", 46.57, 8.12),
+    SILENT: _PLACE.format("Old Ford", "Mill Stream", 46.65, 7.96),
+}
 
 
 def write_valley(
@@ -108,9 +143,21 @@ def write_valley(
         SILENT: _write_station(folder / SILENT, "calm", broker_port, SILENT, "pier", 2),
     }
     for path in stations.values():
-        path.write_text(path.read_text(encoding="utf-8") + trust, encoding="utf-8")
-    ports = {"broker_port": broker_port, "web_port": web_port, "webhook_port": webhook_port}
-    (centre := folder / "centre.toml").write_text(_CENTRE_FILE.format(**ports), encoding="utf-8")
+        path.write_text(path.read_text(encoding="utf-8") + trust + _PICTURES, encoding="utf-8")
+    with stations[RIVER].open("a", encoding="utf-8") as file:
+        file.write("\n[web]\nport = 0\n")
+    text = _CENTRE_FILE.format(
+        broker_port=broker_port,
+        web_port=web_port,
+        webhook_port=webhook_port,
+        river=RIVER,
+        lake=LAKE,
+        silent=SILENT,
+        first=PHONES[0],
+        second=PHONES[1],
+        after_s=ESCALATE_S,
+    )
+    (centre := folder / "centre.toml").write_text(text, encoding="utf-8")
     return centre, stations
 
 
@@ -127,9 +174,8 @@ def _write_station(
     """Write a reference image and a station file, and return the latter."""
     picture, survey = _survey_scene()
     picture.save(folder / "reference.png", compress_level=1)
-    text = _STATION_FILE.format(
-        station=station, scenario=scenario, gauge=gauge, every_s=every_s, port=port, **survey
-    )
+    keys = {"station": station, "place": _PLACES.get(station, ""), "gauge": gauge} | survey
+    text = _STATION_FILE.format(scenario=scenario, every_s=every_s, port=port, **keys)
     path = folder / "station.toml"
     path.write_text(text + alarms, encoding="utf-8")
     return path

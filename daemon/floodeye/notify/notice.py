@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any, Literal
 
+from pydantic import TypeAdapter
+
 from floodeye.alarms.trend import present_rate
 from floodeye.config.alarms import SEVERITIES, Severity
 from floodeye.display import Display, Site
@@ -102,6 +104,9 @@ class AlarmEntry:
         own = {name: value for name, value in vars(self).items() if name not in _INTERNAL_FIELDS}
         times = {"time": utc_text(self.time), "received": utc_text(self.received)}
         return (self.event.model_dump(mode="json") if self.event else {}) | own | times
+
+
+ENTRY_JSON = TypeAdapter(AlarmEntry)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ class ClockHealth:
     synchronised: bool | None  # None where the system does not let us ask
     plausible: bool  # not before a time that is known to have passed
     chip_agrees: bool = False  # a real-time clock shows the same time
+    is_vouched_for: bool = False  # by `trust_clock`
 
     @property
     def trusted(self) -> bool:
@@ -43,7 +44,7 @@ class ClockHealth:
         """Why the clock cannot be trusted."""
         if not self.plausible:
             return "the clock is in the past"
-        if self.synchronised is False and not self.chip_agrees:
+        if self.synchronised is False and not (self.chip_agrees or self.is_vouched_for):
             return "the clock is not synchronised, and no real-time clock bears it out"
         return None
 

@@ -13,14 +13,13 @@ from pydantic import TypeAdapter
 from floodeye.config.alarms import SEVERITIES, Severity, highest_severity
 from floodeye.notify import incidents
 from floodeye.notify.incidents import Incident, OpenAlarm, apply_entry, find_incident, make_entry
-from floodeye.notify.notice import AlarmEntry, IncidentNews
+from floodeye.notify.notice import ENTRY_JSON, AlarmEntry, IncidentNews
 from floodeye.notify.routes import Route, list_delays_s
 from floodeye.payloads import AlarmPayload
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database, Facts
 from floodeye.store.notices import NoticeLog
 
-ENTRY_JSON = TypeAdapter(AlarmEntry)
 _FACT = "incidents"
 _ENTRY_FIELDS = "id", "station", "alarm", "state", "severity", "message"
 _ESSENTIAL_FIELDS = (

@@ -18,13 +18,20 @@ from floodeye.level.combine import ROUND_SPAN
 from floodeye.notify.heartbeat import Heartbeat
 from floodeye.notify.incidents import Incident
 from floodeye.notify.links import LinkMaker
-from floodeye.notify.notice import ESCALATED, AlarmEntry, Bulletin, Notice, Situation, rate_at_event
+from floodeye.notify.notice import (
+    ENTRY_JSON,
+    ESCALATED,
+    AlarmEntry,
+    Bulletin,
+    Notice,
+    Situation,
+    rate_at_event,
+)
 from floodeye.notify.routes import Channel, Route, make_routes
 from floodeye.notify.sender import Backoff, DeliveryError, NoticeSender, RejectedError
 from floodeye.payloads import AlarmPayload
 from floodeye.readings import Reading
 from floodeye.station.evidence import Illustration, evidence_jpeg
-from floodeye.station.incidents import ENTRY_JSON
 from floodeye.station.recorder import Recorder
 from floodeye.store.database import Database, Facts
 from floodeye.store.notices import NoticeLog
@@ -107,7 +114,8 @@ class StationQueue:
     def describe(self, entry: AlarmEntry) -> Situation:
         """Return an entry's site, and its trend and picture where those can be had."""
         simulated = any(camera.simulation for camera in self._config.cameras)
-        situation = Situation(self._config.station.site, simulated)
+        has_several = len(self._config.source_by_gauge) > 1
+        situation = Situation(self._config.station.site, simulated, has_several_gauges=has_several)
         try:
             if entry.event and (reading := self._find_reading(entry.event)):
                 history = self._readings.before(reading, PRESENT_REACH_S)

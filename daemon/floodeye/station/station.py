@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -53,7 +54,8 @@ class RunningStation:
     ) -> None:
         assert config.schedule is not None
         self.config, self.schedule = config, config.schedule
-        self._database, self._clock = database, clock
+        self._database = database
+        self._clock = lambda: replace(clock(), is_vouched_for=config.station.trust_clock)
         self.outbox = Outbox(database)
         self.status = StatusMessages(config, self._status_fields, sleeps)
         self.publisher: Publisher | None = None
@@ -70,12 +72,12 @@ class RunningStation:
         self.ranges_m: dict[str, tuple[float, float]] = {}
         for reference in self._references:
             worker = CameraWorker(
-                reference.config, reference.camera, database, self.recorder, clock
+                reference.config, reference.camera, database, self.recorder, self._clock
             )
             self.workers[reference.camera.id] = worker
             self.ranges_m |= worker.ranges_m
         self.workers |= {
-            rig.id: RigWorker(config, rig, self.recorder, clock) for rig in config.rigs
+            rig.id: RigWorker(config, rig, self.recorder, self._clock) for rig in config.rigs
         }
 
         self._pace = Pace(self.schedule.every_s)

@@ -161,7 +161,7 @@ class StatusSocket:
         self._closed = threading.Event()
         self._server = socket.socket(socket.AF_UNIX)
         try:
-            self._server.bind(_socket_address(data_dir))
+            self._server.bind(socket_address(data_dir))
             self._server.listen()
         except OSError as error:
             log.warning("`floodeye status` will not reach this station: %s", error)
@@ -191,13 +191,14 @@ def query_status(data_dir: Path) -> dict[str, Any] | None:
     try:
         with socket.socket(socket.AF_UNIX) as sock:
             sock.settimeout(SOCKET_TIMEOUT_S)
-            sock.connect(_socket_address(data_dir))
+            sock.connect(socket_address(data_dir))
             with sock.makefile("rb") as answer:
                 return dict(json.loads(answer.read(_MAX_REPORT_BYTES)))
     except (OSError, ValueError):
         return None
 
 
-def _socket_address(data_dir: Path) -> str:
+def socket_address(data_dir: Path) -> str:
+    """Return the address of the status socket of the station that uses a data folder."""
     folder = data_dir.stat()
     return f"\0floodeye/{folder.st_dev}/{folder.st_ino}"

@@ -21,7 +21,7 @@ from typing import IO, Literal
 
 from floodeye.config.model import Config
 from floodeye.errors import FloodeyeError
-from floodeye.station.status import SOCKET_TIMEOUT_S, _socket_address, query_status
+from floodeye.station.status import SOCKET_TIMEOUT_S, query_status, socket_address
 from floodeye.store.file import is_locked
 
 Mode = Literal["child", "service", "other"]
@@ -195,7 +195,7 @@ def _find_station_pid(data_dir: Path) -> int:
     """Return the process behind the status socket; 0 if it is in another container."""
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(SOCKET_TIMEOUT_S)
-        sock.connect(_socket_address(data_dir))
+        sock.connect(socket_address(data_dir))
         peer = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
     return int(struct.unpack("3i", peer)[0])
 
