@@ -268,7 +268,7 @@ def _format_introduction(port: int) -> Text:
         f"  {LAKE:12}  a lake that empties\n",
         f"  {SILENT:12}  loses its power and goes silent\n",
         f"Alarms at {RIVER}: {alarms}, and a forecast of the last within {HORIZON_S} s.\n",
-        f"Phones: {PHONES[0]} is told at once, and {PHONES[1]} if {ESCALATE_S} s pass unanswered.\n",
+        f"The phone of {PHONES[0]} rings at once, and that of {PHONES[1]} after {ESCALATE_S} s.\n",
         f"Subscribed to {_TOPICS} at 127.0.0.1:{port}. Ctrl-C stops.\n",
     )
 
