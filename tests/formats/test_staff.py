@@ -60,6 +60,7 @@ def test_a_local_time_is_read_right_or_refused_around_a_clock_change(day, minute
             "m",
             1.25,
         ),
+        ("time;level;note\n2025-07-14 12:00;76,2 cm;grün", "utf-8", "ft", 0.762),
         ("2025-07-14 12:00; 1,25; grün", "utf-8", "m", 1.25),
     ],
 )

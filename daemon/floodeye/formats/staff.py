@@ -1,6 +1,7 @@
 """Read staff readings as people type them: a time, a level, or a whole table."""
 
 import re
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,6 +26,7 @@ _TIME_ADVICE = "write it like 2025-07-04 14:10"
 _NOTE_HEADING = re.compile(
     r"not[aei]|comm?ent|remar[kq]|bemerk|anmerk|komment|opmerk|observa[cç]|osserva", re.IGNORECASE
 )
+_WITH_UNIT = r"\W?\d.*([^\W\d]|['\"])"
 _ODD_ZONE = timezone(timedelta(minutes=1))  # no table names it
 # The readers advise on the command line's options. Here the table itself must say it.
 _ADVICE = {
@@ -117,6 +119,7 @@ def _read_rows(path: Path, display: Display) -> list[StaffRow]:
         raise UsageError(f"{path}: over the limit of {MAX_ROWS:,} rows; send it in parts")
     if not any(map(table.has, ("time", "date", "day"))):
         raise UsageError(f"{path}: no column says when; name one 'time'")
+    table = _convert_typed_levels(table, display)
     heading = table.headings["level"]
     titles = read_titles(sheet.titles, sheet.layout.headings, heading)
     selection = select_rows(table, titles, None, None)
@@ -140,6 +143,22 @@ def _read_rows(path: Path, display: Display) -> list[StaffRow]:
         StaffRow(time, round(level_m, 6), notes.get(row.line, ""))
         for time, (row, level_m) in zip(times, levels, strict=True)
     ]
+
+
+def _convert_typed_levels(table: Table, display: Display) -> Table:
+    """Convert the levels to metres if each names its own unit, as in a field book."""
+    rows = [row for row in table.rows if row.cells["level"]]
+    if table.has("unit") or not all(re.fullmatch(_WITH_UNIT, row.cells["level"]) for row in rows):
+        return table
+    converted = []
+    for row in rows:
+        try:
+            level_m = parse_level(row.cells["level"], display)
+        except ValueError as error:
+            raise table.error(row, "level", str(error)) from None
+        converted.append(Row(row.line, {**row.cells, "level": f"{level_m:.6f}"}))
+    headings = {**table.headings, "level": replace(table.headings["level"], unit="m")}
+    return replace(table, headings=headings, rows=tuple(converted))
 
 
 def _read_certain_times(table: Table, rows: list[Row], zone: tzinfo) -> list[datetime]:
