@@ -163,13 +163,20 @@ class ReportedRule(BaseModel):
         return KIND_WORDS[self.kind].condition if self.kind in KIND_WORDS else self.kind
 
 
+# Each station's outline as last read, and its rules, which a list of all stations would read anew.
+_read_before: dict[str, tuple[object, list[ReportedRule]]] = {}
+
+
 def read_rules(view: StationView) -> list[ReportedRule]:
     """Return a station's rules. The outline is unsigned and of any shape; the rest is skipped."""
     entries = ((view.config and view.config.config) or {}).get("alarms")
     if not isinstance(entries, list):
         return []
-    rules = []
-    for entry in entries[:MAX_RULES]:
-        with suppress(ValidationError):
-            rules.append(ReportedRule.model_validate(entry))
-    return rules
+    source, rules = _read_before.get(view.id, (None, []))
+    if source is not entries:
+        rules = []
+        for entry in entries[:MAX_RULES]:
+            with suppress(ValidationError):
+                rules.append(ReportedRule.model_validate(entry))
+        _read_before[view.id] = entries, rules
+    return list(rules)
