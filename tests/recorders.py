@@ -17,6 +17,7 @@ def recorder(
     now=None,
     cap=None,
     basin=None,
+    mqtt=None,
     **storage,
 ):
     """Return a recorder for three gauges, whose alarms clear with no hold time."""
@@ -31,6 +32,7 @@ def recorder(
         combined=combined,
         alarms=[alarm.model_copy(update={"hold_s": 0}) for alarm in alarms],
         cap=cap or Cap(),
+        mqtt=mqtt,
         storage=Storage(**storage),
     )
     return Recorder(database, config, *([lambda: now] if now else []))

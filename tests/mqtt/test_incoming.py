@@ -66,7 +66,9 @@ def test_any_value_gives_a_usable_reading_or_a_short_refusal(field, value):
 
 
 def test_a_snapshot_must_be_a_jpeg():
-    jpeg, page = (Topics("ford").snapshot("a", one, START, None) for one in (b"\xff\xd8\xff", b"<"))
+    jpeg, page = (
+        Topics("ford").picture("snapshot", "a", one, START) for one in (b"\xff\xd8\xff", b"<")
+    )
     assert read_message(jpeg.topic, jpeg.payload).jpeg() == b"\xff\xd8\xff"
     with pytest.raises(MalformedError, match="not a JPEG"):
         read_message(page.topic, page.payload)

@@ -1,18 +1,23 @@
 import base64
 import json
-from datetime import timedelta
+from datetime import datetime, timedelta
 from types import SimpleNamespace
 
 import cv2
 import numpy as np
+import pytest
 
 from floodeye.config.gauges import Combined
+from floodeye.config.services import Mqtt
+from floodeye.errors import UsageError
 from floodeye.station.evidence import snapshot_jpeg
 from floodeye.store.images import ImageFolder
 from floodeye.store.readings import ReadingLog
-from tests.recorders import queued, recorder
+from floodeye.store.schema import Priority
+from tests.recorders import deliver, queued, recorder
 from tests.records import START, level_alarm, reading
 
+BROKER = Mqtt(url="mqtt://127.0.0.1")
 NOISE = np.random.default_rng(1).integers(0, 256, (480, 854, 3), np.uint8)
 
 
@@ -100,3 +105,46 @@ def test_an_unconfirmed_alarm_carries_the_picture_that_caused_it(database):
     jpeg = np.frombuffer(base64.b64decode(snapshot["jpeg_base64"]), np.uint8)
     assert (alarm["confirmed"], snapshot["event_id"]) == (False, alarm["id"])
     assert cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE).mean() > 150
+
+
+def test_routine_snapshots_are_hourly_quicker_in_a_flood_and_outlast_restarts(database):
+    sent = []
+    for minute in range(0, 160, 5):
+        now = START + timedelta(minutes=minute)
+        station = recorder(database, level_alarm(), now=now, mqtt=BROKER, snapshots_mb_per_day=20)
+        station.record([reading(3 if minute >= 130 else 1, minute)], lambda _: NOISE[:48, :64])
+        sent += [(minute, "routine" in one) for one in queued(database, "snapshot")]
+        deliver(database, Priority.SNAPSHOT)
+    assert sent == [(0, True), (60, True), (120, True), (130, False), (140, True), (150, True)]
+
+
+def test_routine_snapshots_neither_pile_up_nor_spend_what_is_kept_for_alarms(database):
+    station = recorder(database, now=START, mqtt=BROKER, snapshots_mb_per_day=0.4)
+    for day in range(10):
+        station.record([reading(1, day * 1440)], picture)
+        assert len(queued(database, "snapshot")) <= 1
+        if day > 1:
+            deliver(database, Priority.SNAPSHOT)
+    health = station.folder.health()
+    assert 0.05 < health["snapshots_today_mb"] <= 0.08
+    assert health["snapshots_withheld"] == 0
+
+
+def test_stored_pictures_are_sent_with_their_own_time_and_give_way_to_an_alarm(database):
+    def send(minutes, within_s):
+        times = [START + timedelta(minutes=minute) for minute in minutes]
+        return station.evidence.send_stored("staff", times, within_s, START)
+
+    station = recorder(database, level_alarm(), now=START, snapshots_mb_per_day=0.2)
+    for minute in (0, 10, 20):
+        station.record([reading(1, minute)], picture)
+    assert (send([4], 239), send([4, 3, 19], 240)) == (0, 2)
+    times = [datetime.fromisoformat(one["time"]) for one in queued(database, "evidence")]
+    assert (times, queued(database, "snapshot")) == ([START, START + timedelta(minutes=20)], [])
+    assert send([0, 10, 20] * 2, 0) == 3
+    with pytest.raises(UsageError, match="kept for alarms"):
+        send([10], 0)
+    with pytest.raises(UsageError, match="no gauge 'absent'"):
+        station.evidence.send_stored("absent", [START], 0, START)
+    station.record([reading(3, 21)], picture)
+    assert (len(queued(database, "evidence")), len(queued(database, "snapshot"))) == (0, 1)

@@ -9,6 +9,8 @@ import cv2
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from floodeye.centre.actions import OperatorActions
+from floodeye.config.services import Mqtt
 from floodeye.remote.overlay import attachment_name
 from floodeye.remote.signing import digest, format_public_key, sign
 from tests.brokers import Broker
@@ -139,3 +141,17 @@ def test_a_sleeping_station_catches_up_and_keeps_the_change_without_its_database
     assert "revision" not in station.log
     assert "Refused" not in station.log
     assert json.loads(ask_status(config, "--json").stdout)["raised"] == ["watch"]
+
+
+@pytest.mark.slow
+def test_a_station_sends_a_first_picture_unasked_and_a_stored_one_on_command(
+    config, broker, start_station
+):
+    ear = broker.subscribe()
+    start_station(config)
+    [first] = ear.wait_for("floodeye/demo/snapshot/bridge")
+    assert (first["routine"], first["gauges"]) == (True, ["quay"])
+    actions, time = OperatorActions(Mqtt(url=broker.url), KEY, wait_s=60), first["time"]
+    later = [datetime.fromisoformat(time) + timedelta(minutes=1)]
+    assert [actions.request_pictures("demo", "quay", later, s, "Bo") for s in (59, 60)] == [0, 1]
+    assert [one["time"] for one in ear.wait_for("floodeye/demo/evidence/bridge")] == [time]

@@ -42,14 +42,12 @@ def test_a_steady_rise_stays_one_line_when_a_store_has_thinned_it():
 
 def test_a_level_at_a_threshold_is_drawn_on_its_line_and_text_stays_text():
     threshold = Threshold("<b>&", 2.0)
-    svg = render_hydrograph(
-        [reading(1), reading(2, 1)], thresholds=[threshold], link=lambda _: '/"a'
-    )
+    svg = render_hydrograph([reading(1), reading(2, 1)], thresholds=[threshold])
     tree = etree.fromstring(svg)
     first, last = map(float, re.findall(r",([\d.]+)", tree.xpath("//*[@class='trace']/@d")[0]))
     [line] = tree.xpath("//g[@class='threshold warning']")
     assert first > last == float(line[0].get("y1").rstrip("%"))
-    assert (line[1].text, tree.xpath("//a/@href")) == ("<b>& 2 m", ['/"a'] * 2)
+    assert line[1].text == "<b>& 2 m"
 
 
 def test_ticks_are_round_on_the_local_clock():

@@ -3,7 +3,8 @@
 import logging
 import math
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from datetime import datetime
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -25,7 +26,10 @@ from floodeye.remote.signing import Signer, format_public_key
 
 log = logging.getLogger(__name__)
 
-READ_ONLY = "This centre is read-only: it has no signing key. Name one in [signing] key_file"
+READ_ONLY = (
+    "This centre is read-only: it has no signing key. "
+    "Make one with `floodeye remote keygen --out FILE`, and name it in [signing] key_file"
+)
 
 
 class OperatorActions:
@@ -61,6 +65,15 @@ class OperatorActions:
         self._run_command(station, by, "snapshot", camera=camera)
         log.info("%s asked for a picture from camera %s of %s", by, camera, station)
         return f"The station is sending a picture from {camera}."
+
+    def request_pictures(
+        self, station: str, gauge: str, times: Sequence[datetime], within_s: int, by: str
+    ) -> int:
+        """Ask for the stored picture nearest each time, and return how many are on their way."""
+        wanted = {"gauge": gauge, "times": times, "within_s": within_s}
+        count = self._run_command(station, by, "send_pictures", **wanted).count or 0
+        log.info("%s asked %s for stored pictures of %s, and gets %d", by, station, gauge, count)
+        return count
 
     def request_readings(self, station: str, series: str, first_seq: int, last_seq: int) -> str:
         """Ask a station to send a range of readings again."""

@@ -98,6 +98,10 @@ class Storage(Section):
     """
     snapshots_mb_per_day: Annotated[float, Field(ge=0, le=100_000)] = 2.0
     """The payload of snapshots that may be queued for MQTT in one UTC day. 0 sends none."""
+    snapshot_every_s: Annotated[float, Field(ge=0, le=31_536_000)] = 3600.0
+    """The least time between two routine snapshots of one camera, each up to 16 kB; a sixth of it
+    while an alarm on the water is raised. They slow down to fit the budget. 0 sends none.
+    """
 
 
 class Config(Section):

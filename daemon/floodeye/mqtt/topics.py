@@ -4,7 +4,7 @@ import base64
 import json
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from floodeye.payloads import SnapshotPayload, encode_reading, encode_waves
 from floodeye.readings import Reading, Waves
@@ -39,16 +39,24 @@ class Topics:
         """Build an alarm's retained event. With None, it makes the broker forget the alarm."""
         return Message(self._topic(f"alarm/{alarm}"), _encode(event) if event else b"", retain=True)
 
-    def snapshot(self, camera: str, jpeg: bytes, time: datetime, event_id: str | None) -> Message:
-        """Build the message of a picture. `event_id` is None if a command asked for it."""
+    def picture(
+        self,
+        kind: Literal["snapshot", "evidence"],
+        camera: str,
+        jpeg: bytes,
+        time: datetime,
+        **fields: Any,
+    ) -> Message:
+        """Build the message of a fresh picture or of a stored one, with further `fields`."""
         payload = {
             "station": self.station,
             "camera": camera,
             "time": time,
-            "event_id": event_id,
+            "event_id": None,
+            **fields,
             "jpeg_base64": base64.b64encode(jpeg).decode(),
         }
-        return self.message(f"snapshot/{camera}", SnapshotPayload.encode(payload))
+        return self.message(f"{kind}/{camera}", SnapshotPayload.encode(payload))
 
     def status(self, payload: dict[str, Any]) -> Message:
         """Build the retained status."""

@@ -16,12 +16,14 @@ from pydantic import (
 
 from floodeye.config.base import AlarmId, Id, Section
 from floodeye.errors import RefusedError
+from floodeye.payloads import Time
 from floodeye.readings import utc_text
 from floodeye.remote.overlay import FileName
 from floodeye.remote.signing import verify
 
 # A station remembers a command's id until it expires, so this bounds that memory.
 MAX_COMMAND_LIFE = timedelta(hours=1)
+MAX_PICTURES, MAX_PICTURE_REACH_S = 24, 30 * 86_400  # of one command
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
 _Body = TypeVar("_Body")
@@ -56,6 +58,15 @@ class Snapshot(_CommandBase):
 
     action: Literal["snapshot"] = "snapshot"
     camera: Id
+
+
+class SendPictures(_CommandBase):
+    """Send, for each time, a gauge's nearest stored picture, if one lies `within_s` of it."""
+
+    action: Literal["send_pictures"] = "send_pictures"
+    gauge: Id
+    times: Annotated[tuple[Time, ...], Field(min_length=1, max_length=MAX_PICTURES)]
+    within_s: Annotated[int, Field(ge=0, le=MAX_PICTURE_REACH_S)]
 
 
 class Acknowledge(_CommandBase):
@@ -103,7 +114,7 @@ class ResendEvents(_CommandBase):
 
 
 Command = Annotated[
-    Measure | Snapshot | Acknowledge | Exercise | Resend | ResendEvents,
+    Measure | Snapshot | SendPictures | Acknowledge | Exercise | Resend | ResendEvents,
     Field(discriminator="action"),
 ]
 
@@ -141,7 +152,7 @@ class CommandResult(_StationAnswer):
     id: Id | None = None
     action: str | None = None
     outcome: Literal["done", "refused", "failed"]
-    count: Count | None = Field(default=None, description="readings or events queued again")
+    count: Count | None = Field(default=None, description="readings, events or pictures queued")
 
 
 _CONFIG = TypeAdapter(ConfigSet)

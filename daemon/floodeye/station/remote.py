@@ -5,7 +5,7 @@ Loaded only where a key is trusted. `reload.py` applies the configurations that 
 
 import logging
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 
 from floodeye.errors import FloodeyeError, RefusedError, UsageError
@@ -18,6 +18,7 @@ from floodeye.remote.messages import (
     Measure,
     Resend,
     ResendEvents,
+    SendPictures,
     Snapshot,
 )
 from floodeye.remote.receiver import RemoteResponder, RemoteVerifier, ReplayGuard, VerifiedMessage
@@ -100,13 +101,16 @@ class RemoteControl:
             self.responder.result(signed.digest, command, outcome="done", count=count)
 
     def _carry_out(self, command: Command, station: RunningStation) -> int | None:
-        """Return the number of messages resent, for the commands that resend."""
+        """Return the number of messages queued, for the commands that send stored ones."""
         database, topics = self._database, self._topics
         match command:
             case Measure():
                 station.measure_now(command.camera)
             case Snapshot():
                 station.request_snapshot(command.camera)
+            case SendPictures():
+                evidence, now = station.recorder.evidence, datetime.now(UTC)
+                return evidence.send_stored(command.gauge, command.times, command.within_s, now)
             case Acknowledge():
                 station.alarms.acknowledge(command.alarm, command.by, command.event_id)
             case Exercise():

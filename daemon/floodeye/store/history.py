@@ -61,6 +61,10 @@ class History:
             found |= self._extremes(gauge, split, end, span / PLOT_SLOTS)
         return sorted(found, key=lambda one: (one.time, one.seq))
 
+    def before(self, reading: Reading, span_s: float) -> list[Reading]:
+        """Return the gauge's readings with a level in the span up to a reading, newest first."""
+        return ReadingLog(self._queries).before(reading, span_s)
+
     def first_time(self, gauge: str) -> datetime | None:
         """Return the time of a gauge's oldest reading."""
         return next(iter(self._times(gauge, "ASC", 1)), None)

@@ -1,11 +1,13 @@
 """Evidence images on disk, and the daily budget for those sent as snapshots."""
 
+import math
+import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from floodeye.files import write_atomically
 from floodeye.readings import Reading
@@ -13,6 +15,16 @@ from floodeye.store.database import Facts
 
 ImageKind = Literal["routine", "alarm"]
 IMAGE_KINDS: tuple[ImageKind, ...] = ("routine", "alarm")
+_NAME = re.compile(r"(?P<clock>\d{6}Z)-(?P<gauge>.+)-(?P<seq>\d+)\.jpg", re.ASCII)
+
+
+class StoredImage(NamedTuple):
+    """An evidence image, with the Unix time, the gauge and the `seq` of its reading."""
+
+    time_s: int
+    gauge: str
+    seq: int
+    path: Path
 
 
 class ImageFolder:
@@ -30,6 +42,19 @@ class ImageFolder:
         """Return the path of a reading's image, if one is stored."""
         paths = (self._path(kind, reading) for kind in IMAGE_KINDS)
         return next((path for path in paths if path.is_file()), None)
+
+    def between(self, gauges: Collection[str], start: datetime, end: datetime) -> list[StoredImage]:
+        """Return the images of some gauges between two times, both included, oldest first."""
+        first, last, found = _day(start), _day(end), []
+        for day in (day for kind in IMAGE_KINDS for day in _entries(self._folder / kind)):
+            for path in _entries(day) if first <= day.name <= last else ():
+                if (name := _NAME.fullmatch(path.name)) and name["gauge"] in gauges:
+                    with suppress(ValueError):  # someone else's file
+                        time = datetime.fromisoformat(f"{day.name}T{name['clock']}")
+                        time_s, seq = int(time.timestamp()), int(name["seq"])
+                        found.append(StoredImage(time_s, name["gauge"], seq, path))
+        first_s, last_s = start.timestamp() // 1, end.timestamp()
+        return sorted(one for one in found if first_s <= one.time_s <= last_s)
 
     def save(self, kind: ImageKind, reading: Reading, jpeg: bytes) -> None:
         """Store a reading's image. It is not synced, to spare the card. Raises OSError."""
@@ -96,6 +121,11 @@ class SnapshotBudget:
     def allows(self, size_bytes: int, now: datetime, share: float = 1.0) -> bool:
         """Tell whether so much more would stay within `share` of the budget."""
         return self.spent_bytes(now) + size_bytes <= share * self._bytes_per_day
+
+    def pace_s(self, size_bytes: int, now: datetime, share: float) -> float:
+        """Return the interval at which pictures of this size make `share` last until midnight."""
+        count = (share * self._bytes_per_day - self.spent_bytes(now)) // size_bytes
+        return (86_400 - now.timestamp() % 86_400) / count if count > 0 else math.inf
 
     def spend(self, size_bytes: int, now: datetime, share: float = 1.0) -> bool:
         """Spend the bytes if `allows` does. Call it in the transaction that queues the snapshot."""

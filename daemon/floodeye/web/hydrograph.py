@@ -6,11 +6,10 @@ width and height, so that the plot stretches with the page and its text does not
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from functools import cache
-from itertools import pairwise
 
 from jinja2 import Template
 from markupsafe import Markup
@@ -24,7 +23,6 @@ MIN_SPAN_M = 0.1  # so that millimetres of scatter do not look like a flood
 MAX_LEVEL_STEPS, MAX_TIME_STEPS = 6, 8
 LABEL_HEIGHT_PERCENT = 8.0
 BLIND_HEIGHT_PERCENT = 97.0
-MAX_LINK_REACH_PERCENT = 6.0
 _MINUTE_S, _HOUR_S, _DAY_S = 60, 3600, 86_400
 _TIME_STEPS_S = (
     *(1, 2, 5, 10, 15, 30),
@@ -54,8 +52,6 @@ def render_hydrograph(
     end: datetime | None = None,
     thresholds: Sequence[Threshold] = (),
     forecast: Sequence[tuple[datetime, float]] = (),
-    link: Callable[[Reading], str | None] | None = None,
-    zone: tzinfo = UTC,
     staff: Sequence[tuple[datetime, float]] = (),
     display: Display | None = None,
     cursor: bool = False,
@@ -63,11 +59,11 @@ def render_hydrograph(
     """Return the HTML of one gauge's hydrograph.
 
     Give some hundreds of readings, as the stores thin them, and `end` as now, so that a silence
-    shows. `forecast` is a line of (time, level) pairs, and `link` gives a reading's URL.
+    shows. `forecast` is a line of (time, level) pairs.
     `staff` are levels that people read. `cursor` adds the data that `viewer.js` needs.
     The page must load /static/hydrograph.css.
     """
-    display = display or Display(zone)
+    display = display or Display()
     zone = display.zone
     shown = [one for one in readings if (start or one.time) <= one.time <= (end or one.time)]
     if not shown:
@@ -103,7 +99,6 @@ def render_hydrograph(
         staff=[(x(time.timestamp()), y(level_m)) for time, level_m in staff],
         thresholds=list(_place_thresholds(panel.thresholds, y, display)),
         cursor=_describe_for_cursor(shown, x, y, display) if cursor else None,
-        targets=list(_link_strips(shown, link, x, zone)) if link else [],
         legend=[f"{_SIGNS[kind]} {text}" for kind, text in _LEGEND.items() if kind in kinds],
     )
     return Markup(page)
@@ -216,19 +211,3 @@ def _describe_for_cursor(
         for one in readings
     ]
     return json.dumps({"start": x.at_0, "end": x.at_100, "readings": rows}, separators=(",", ":"))
-
-
-def _link_strips(
-    readings: Sequence[Reading],
-    link: Callable[[Reading], str | None],
-    x: _PercentAxis,
-    zone: tzinfo,
-) -> Iterator[tuple[str, float, float, str]]:
-    """Yield each link's URL, left, width and title. A finger hits a strip, but not a point."""
-    linked = [(x(one.time.timestamp()), url, one) for one in readings if (url := link(one))]
-    edges = [0.0, *((a[0] + b[0]) / 2 for a, b in pairwise(linked)), 100.0]
-    for (at, url, reading), (left, right) in zip(linked, pairwise(edges), strict=False):
-        left = max(left, at - MAX_LINK_REACH_PERCENT)
-        right = min(right, at + MAX_LINK_REACH_PERCENT)
-        title = f"{when(reading.time, zone)}: {level_text(reading)}, {reading.quality}"
-        yield url, round(left, 2), round(right - left, 2), title

@@ -72,7 +72,7 @@ def shown_levels(station):
 
 
 def test_only_a_fresh_level_is_shown_or_exported_as_current(station):
-    absent = ("No current level", None)
+    absent = ("Unknown", None)
     assert shown_levels(station) == absent
     station.record(0.7, age_s=1900)
     assert shown_levels(station) == absent
@@ -157,3 +157,22 @@ def test_the_health_check_fails_only_for_a_stall(station, monkeypatch):
 def test_a_lakes_volume_and_inflow_stand_under_its_level(station):
     station.record(1.0, volume_m3=2.5e6, outflow_m3_per_s=-3.0, outflow_sigma_m3_per_s=0.4)
     assert re.search(r"2,500,000 m³ stored;\s+net inflow 3.00 m³/s", station.get("/").text)
+
+
+def test_a_click_and_a_flood_find_the_stations_own_pictures(station):
+    for level_m, age_s in ((0.1, 2000), (2.2, 1000), (2.2, 990), (2.3, 900), (2.3, 0)):
+        station.record(level_m, age_s)
+    now_s = datetime.now(UTC).timestamp()
+
+    def pages(first_s, last_s):
+        period = {"from": int(now_s - first_s), "to": int(now_s - last_s)}
+        found = station.get("/gauges/quay/pictures", params=period).json()["pictures"]
+        assert all(station.get(one["url"]).content[:2] == b"\xff\xd8" for one in found)
+        return [one["page"] for one in found]
+
+    assert pages(1800, 1800) == ["/readings/1"]
+    assert pages(0, 0) == pages(3000, 0)[-1:] == ["/readings/5"]
+    page = station.get("/").text
+    assert (page.count("#play"), "0.40 m to emergency" in page) == (1, True)
+    assert station.get("/gauges/absent/pictures?from=1&to=2").status_code == 400
+    assert station.get("/?from=2001-01-01").status_code == 400

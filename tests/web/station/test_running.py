@@ -40,7 +40,7 @@ def test_from_a_taken_port_through_reloads_to_a_page_that_has_lost_its_station(
         station.process.send_signal(signal.SIGHUP)
         wait_until(lambda: station.log.count("Reloaded") == 2, "the reload")
         page.evaluate("floodeye.refresh()")
-        assert "above 2.9 m" in page.inner_text("#alarms")
+        assert "above 2.9 m" in page.text_content("#alarms")
         assert not page.is_visible("#lost")
 
         assert station.stop() == 0
