@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from floodeye import __version__
+from floodeye.cli.account import account
 from floodeye.cli.backtest import backtest
 from floodeye.cli.bathymetry import bathymetry
 from floodeye.cli.calibrate import calibrate
@@ -50,6 +51,7 @@ app.command()(check)
 app.command()(doctor)
 app.command()(notify)
 app.command()(snapshot)
+app.add_typer(account, name="account")
 app.add_typer(calibrate, name="calibrate")
 app.add_typer(remote, name="remote")
 survey.add_typer(bathymetry, name="bathymetry")

@@ -10,6 +10,8 @@ from sqlalchemy import text
 from floodeye.centre.audit import AuditEntry, AuditFilter, AuditLog
 from floodeye.centre.database import CentreDatabaseError
 from floodeye.errors import FloodeyeError
+from floodeye.notify.links import LinkMaker
+from floodeye.web.centre.context import CentreContext
 from tests.browsers import PHONE, browser_page, log_in
 from tests.logins import OWN, SHARED, served_accounts
 
@@ -152,6 +154,23 @@ def test_an_acknowledgement_does_not_fail_with_the_audit_log(board):
     path = f"{STATIONS}/weir/incidents/{incident.id}/acknowledge"
     assert board.visit("officer").post(path, json={"round": incident.round}).status_code == 200
     assert board.store.station("weir").incidents[0].acknowledged_by == "officer"
+
+
+def test_an_acknowledgement_by_link_is_recorded_without_its_token(board, monkeypatch):
+    monkeypatch.setattr(CentreContext, "list_recipients", lambda _: ["duty"])
+    board.alarm("weir")
+    (incident,) = board.store.station("weir").incidents
+    link = LinkMaker(lambda: board.url, 3600).make_link(incident, "duty", datetime.now(UTC))
+    phone, form = board.visit(), {"round": incident.round, "name": "officer"}
+    phone.post(link, data=form, headers={"Origin": "https://b.example"})
+    phone.post(link + "x", data=form)
+    phone.post(link, data=form)
+    assert read_log(board, "person", "via", "action", "outcome") == [
+        ("", "", "Tried to make a change", "refused"),
+        ("", "", "POST /a/{token}", "refused"),
+        ("officer (duty)", "notice link", "Acknowledged the warning at weir by link", "done"),
+    ]
+    assert link[-24:] not in str(board.audit.fetch(AuditFilter(), 100))
 
 
 def test_every_change_is_recorded_with_its_outcome_and_no_secret(board):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from datetime import UTC, datetime, tzinfo
+from http import HTTPStatus
 from itertools import chain, islice
 from typing import Annotated, Any
 from urllib.parse import urlencode
@@ -67,7 +68,9 @@ class AuditMiddleware:
             return
         outcome: Outcome = "done" if status < 400 else "refused" if status < 500 else "failed"
         action, source = state.get("action") or _name_route(scope), ""
+        reason = state.get("error", "")
         if claimed is not None:
+            reason = reason if status == HTTPStatus.TOO_MANY_REQUESTS else ""
             person, via, action, outcome = claimed, "", "Failed to log in", "refused"
         elif state.get("actor"):
             person, via = state["actor"], "notice link"
@@ -77,11 +80,11 @@ class AuditMiddleware:
                 person = person.removesuffix(NO_ACCOUNT) + NO_ACCOUNT
         else:  # a browser with no login is redirected, which does not mean done
             person, via = "", ""
-            outcome = "refused" if outcome == "done" and "error" in state else outcome
+            outcome = "refused" if outcome == "done" and reason else outcome
         station = state.get("station") or scope.get("path_params", {}).get("station", "")
         address = scope["client"][0] if scope.get("client") else ""
         where = station[:MAX_NAME_LENGTH], address[:MAX_NAME_LENGTH]
-        entry = AuditEntry(person, via, action, outcome, state.get("error", ""), *where)
+        entry = AuditEntry(person, via, action, outcome, reason, *where)
         self._log.add(entry, source)
         self._log.flush_soon()
 
