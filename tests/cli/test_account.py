@@ -9,6 +9,7 @@ from floodeye.errors import UsageError
 from tests.logins import OWN, served_accounts
 
 
+@pytest.mark.slow
 def test_accounts_are_made_recovered_and_removed_beside_a_running_centre(tmp_path, monkeypatch):
     config, secret = tmp_path / "centre.toml", tmp_path / "secret"
     config.write_text('[mqtt]\nurl = "mqtt://127.0.0.1"\n[database]\npath = "centre.sqlite"\n')

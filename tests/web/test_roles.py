@@ -189,6 +189,7 @@ def test_the_centre_admits_each_role_to_its_routes_and_audits_every_change(tmp_p
         assert len(list(board.audit.stream(audit.AuditFilter()))) == before + changes
 
 
+@pytest.mark.slow
 def test_a_centre_with_no_accounts_and_no_password_is_free_to_look_at(tmp_path):
     with (
         served_accounts(tmp_path, shared=None, roles=()) as board,
@@ -207,7 +208,9 @@ def noting_servers(module):
         yield apps
 
 
-@pytest.mark.parametrize("password", [None, SecretStr(SHARED)])
+@pytest.mark.parametrize(
+    "password", [None, pytest.param(SecretStr(SHARED), marks=pytest.mark.slow)]
+)
 def test_a_station_has_no_accounts_and_one_login_for_all_its_routes(password):
     def no_station():
         raise UsageError("The request got as far as the station")
@@ -220,7 +223,9 @@ def test_a_station_has_no_accounts_and_one_login_for_all_its_routes(password):
         check_routes(apps[0], STATION_ROUTES, clients)
 
 
-@pytest.mark.parametrize("password", [None, SecretStr(SHARED)])
+@pytest.mark.parametrize(
+    "password", [None, pytest.param(SecretStr(SHARED), marks=pytest.mark.slow)]
+)
 def test_the_set_up_has_no_accounts_and_one_login_for_all_its_routes(tmp_path, password):
     with (
         patch.object(setup_helpers, "Access", lambda **more: Access(password=password, **more)),

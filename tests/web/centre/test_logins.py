@@ -73,6 +73,7 @@ def test_a_role_holds_at_once_and_disabling_or_a_new_password_ends_sessions(boar
     assert (refused.status_code, "the only administrator" in refused.text) == (400, True)
 
 
+@pytest.mark.slow
 def test_changing_ones_own_password_needs_the_old_one_and_keeps_only_this_session(board):
     here, elsewhere = board.visit("viewer"), board.visit("viewer")
     form = {"current": OWN, "password": "a new password", "again": "a new password"}
@@ -83,6 +84,7 @@ def test_changing_ones_own_password_needs_the_old_one_and_keeps_only_this_sessio
     assert try_login(elsewhere, "viewer", "a new password").status_code == 303
 
 
+@pytest.mark.slow
 def test_a_token_is_shown_once_and_only_its_owner_or_an_administrator_revokes_it(board):
     owner, form = board.visit("officer"), {"label": "<b>", "role": "viewer", "days": ""}
     page = owner.post("/account/tokens", data=form, headers=PAGE).text
@@ -97,6 +99,7 @@ def test_a_token_is_shown_once_and_only_its_owner_or_an_administrator_revokes_it
     assert secret not in str(board.audit.fetch(AuditFilter(), 100))
 
 
+@pytest.mark.slow
 def test_a_stranger_learns_no_names_and_locks_out_no_known_browser(tmp_path):
     with served_accounts(tmp_path, shared=None) as board:
         board.accounts.set_enabled("viewer", False)
@@ -114,6 +117,7 @@ def test_a_stranger_learns_no_names_and_locks_out_no_known_browser(tmp_path):
         assert try_login(board.visit(), "officer", OWN, **elsewhere).status_code == 303
 
 
+@pytest.mark.slow
 def test_accounts_log_in_while_the_shared_password_is_throttled(board):
     client = board.visit()
     for _ in range(6):  # right passwords are not guesses at the shared one
@@ -123,6 +127,7 @@ def test_accounts_log_in_while_the_shared_password_is_throttled(board):
     assert try_login(client, "officer", OWN).status_code == 303
 
 
+@pytest.mark.slow
 def test_a_proxy_that_passes_on_no_headers_still_gets_a_secure_login(tmp_path):
     with served_accounts(tmp_path, None, public_url="https://Floods.example:443") as board:
         answer = try_login(board.visit(), "viewer", OWN, Origin="https://floods.example")
@@ -156,6 +161,7 @@ def test_an_acknowledgement_does_not_fail_with_the_audit_log(board):
     assert board.store.station("weir").incidents[0].acknowledged_by == "officer"
 
 
+@pytest.mark.slow
 def test_an_acknowledgement_by_link_is_recorded_without_its_token(board, monkeypatch):
     monkeypatch.setattr(CentreContext, "list_recipients", lambda _: ["duty"])
     board.alarm("weir")
@@ -201,6 +207,7 @@ def test_every_change_is_recorded_with_its_outcome_and_no_secret(board):
     assert "s3cret" not in str(board.audit.fetch(AuditFilter(), 100))
 
 
+@pytest.mark.slow
 def test_the_audit_page_is_in_local_time_and_the_api_and_csv_in_utc(board):
     evening_s = datetime(2020, 5, 1, 20, tzinfo=UTC).timestamp()  # 2 May in Tokyo
     old = AuditLog(board.store.database, lambda: evening_s)
