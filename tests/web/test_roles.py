@@ -108,6 +108,7 @@ PUBLIC_ROUTES = {
 STATION_ROUTES = SERVICE_ROUTES | {
     "GET /": LOOKERS,
     "GET /metrics": LOOKERS,
+    "GET /gauges/{gauge}/pictures": LOOKERS,
     "GET /readings/{seq}": LOOKERS,
     "GET /readings/{seq}/picture.jpg": LOOKERS,
     "POST /incidents/{incident}/acknowledge": OFFICERS,
