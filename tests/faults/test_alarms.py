@@ -46,6 +46,12 @@ def test_a_lost_camera_alarms_at_the_usual_pace_and_clears_when_it_is_back(
             assert station.health().pace.cause is None
             river.is_down = False
             wait_until(lambda: tick() or centre.payloads(topic)[1:], "its clearing")
+            centre.wait_for("floodeye/ford/snapshot/mast")
             station.request_snapshot("mast")
-            assert centre.wait_for("floodeye/ford/snapshot/mast")[0]["event_id"] is None
+            routine, asked = centre.wait_for("floodeye/ford/snapshot/mast", 2)
+            assert (routine["routine"], asked["event_id"], "routine" in asked) == (
+                True,
+                None,
+                False,
+            )
     assert [event["state"] for event in centre.payloads(topic)] == ["raised", "cleared"]

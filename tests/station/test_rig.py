@@ -56,7 +56,7 @@ def test_a_rig_warns_early_in_a_long_record_and_once_frozen_delays_no_gauge(
     heard, station = mosquitto.subscribe(), Station(path, tmp_path / "log")
     try:
         heard.wait_for("floodeye/demo/snapshot/sea")
-        assert heard.payloads("floodeye/demo/alarm/sea")[0]["level_m"] == pytest.approx(1, abs=0.1)
+        assert heard.wait_for("floodeye/demo/alarm/sea")[0]["level_m"] == pytest.approx(1, abs=0.1)
         pid = find_rig_process(station.process.pid)
         assert os.getpriority(os.PRIO_PROCESS, pid) == 19
         os.kill(pid, signal.SIGSTOP)
