@@ -8,9 +8,10 @@ import pytest
 from sqlalchemy import select, text
 
 from floodeye.centre import audit, passwords
-from floodeye.centre.accounts import STORE_USE_EVERY_S, Accounts, api_tokens
+from floodeye.centre.accounts import STORE_USE_EVERY_S, Accounts
 from floodeye.centre.audit import AuditEntry, AuditFilter, AuditLog
 from floodeye.centre.database import make_database, make_memory_database, migrate
+from floodeye.centre.tables import api_tokens
 from floodeye.config.services import ROLES
 from floodeye.errors import UsageError
 from tests.logins import OWN, cheap_hashes

@@ -12,16 +12,15 @@ from hypothesis import strategies as st
 from sqlalchemy import select
 
 from floodeye.centre import tables
-from floodeye.centre.audit import audit
+from floodeye.centre.config import RetentionSection
 from floodeye.centre.corrections import Correction, Corrections, add_correction, plot_corrected
 from floodeye.centre.history import add_entry
 from floodeye.centre.intake import CentreIntake
-from floodeye.centre.pictures import pictures
 from floodeye.centre.readings import add_readings, to_seconds
 from floodeye.centre.retention import Pruner
-from floodeye.centre.retention_config import RetentionSection
 from floodeye.centre.staff import StaffReading, add_staff_readings, compare
 from floodeye.centre.store import open_store
+from floodeye.centre.tables import audit, pictures
 from floodeye.notify.notice import AlarmEntry
 from floodeye.payloads import LevelPayload
 from tests.centre.made_up import event, level, status

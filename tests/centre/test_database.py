@@ -48,15 +48,19 @@ def test_the_migrations_give_exactly_the_tables_of_the_code(url):
         assert len(expected) > len(tables.metadata.tables)
 
 
-def test_a_database_from_before_alembic_is_adopted_and_keeps_its_marker(url):
+def test_a_database_from_before_alembic_is_adopted_and_upgraded(url):
     with open_store(url) as store:
         CentreIntake(store).take([level(1), event("raised", 1)], START)
-        run(store.database, f"DROP TABLE {REVISION_TABLE}")
+        first = {"centre_version", "present", "readings", "extremes", "history", "notices"}
+        later = tables.metadata.tables.keys() - first - {"backoffs", "snapshots"}
+        for name in (REVISION_TABLE, *later):
+            run(store.database, f"DROP TABLE {name}")
+        run(store.database, "UPDATE centre_version SET version = 1")
     for _ in range(2):
         with open_store(url) as store:
             assert store.station("marsh").raised
-            assert store.database.rows(text(f"SELECT * FROM {REVISION_TABLE}")) == [("1",)]
-            assert store.database.rows(select(tables.centre_version)) == [(1,)]
+            assert store.database.rows(text(f"SELECT * FROM {REVISION_TABLE}")) == [("2",)]
+            assert store.database.rows(select(tables.centre_version)) == [(2,)]
 
 
 @pytest.mark.parametrize(

@@ -86,14 +86,14 @@ def follow_the_alarm(client, duty, deputy):
     assert re.search(r"0\.\d\d m", first.message)
     assert first.click != escalated.click
     wait_until(lambda: len(find_incident()["alarms"]) == 3, "all three alarms")
-    wait_until(lambda: client.get("/api/v1/stations/demo").json()["snapshots"], "the picture")
+    wait_until(lambda: client.get(f"{escalated.click}/picture.jpg").is_success, "the picture")
     with browser_page(PHONE) as page:
         page.goto(escalated.click)
         assert page.get_by_role("img", name="waterline").evaluate("img => img.naturalWidth")
         assert find_incident()["acknowledged_by"] is None
         page.get_by_label("Your name").fill("Kim")
         page.get_by_role("button", name="Acknowledge").click()
-        page.get_by_text("Acknowledged by Kim (deputy)").wait_for()
+        page.get_by_role("status").filter(has_text="Kim (deputy)").wait_for()
     assert find_incident()["acknowledged_by"] == "Kim (deputy)"
     wait_until(lambda: deputy.taken[1:] and "Kim" in duty.taken[-1].message, "the answer")
 
@@ -115,7 +115,8 @@ def test_a_link_expires_and_one_for_a_milder_flood_cannot_acknowledge_a_worse(tm
             assert board.client.post(refused, data={"round": 1}).status_code == 410
 
         board.alarm("ford", "higher", severity="emergency")
-        assert "Emergency" in board.client.get(link).text
+        board.level("ford", 3.45)
+        assert re.search("EMERGENCY.* ford is at 3.45 m", board.client.get(link).text)
         assert board.client.post(link, data={"round": 1}).status_code == 400
         assert incident().acknowledged_by is None
         assert board.client.post(link, data={"round": 2}).status_code == 303

@@ -9,39 +9,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 
-from sqlalchemy import BigInteger, Boolean, Column, Connection, Table, Text, select
+from sqlalchemy import Connection, select
 
-from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase, CentreDatabaseError
 from floodeye.centre.passwords import fold_name, hash_password, validate_name, verify_password
+from floodeye.centre.tables import accounts, api_tokens
 from floodeye.config.services import ROLES, Role
 from floodeye.errors import UsageError
 from floodeye.text import one_line, quoted
-
-accounts = Table(
-    "accounts",
-    tables.metadata,
-    Column("folded_name", Text, primary_key=True),
-    Column("name", Text, nullable=False),
-    Column("role", Text, nullable=False),
-    Column("password_hash", Text, nullable=False),
-    Column("stamp", Text, nullable=False),
-    Column("enabled", Boolean, nullable=False),
-    Column("created", BigInteger, nullable=False),
-)
-
-api_tokens = Table(
-    "api_tokens",
-    tables.metadata,
-    Column("id", Text, primary_key=True),
-    Column("digest", Text, nullable=False),
-    Column("account", Text, nullable=False),
-    Column("label", Text, nullable=False),
-    Column("role", Text, nullable=False),
-    Column("created", BigInteger, nullable=False),
-    Column("expires", BigInteger),
-    Column("used", BigInteger),
-)
 
 MAX_ACCOUNTS = 1000
 MAX_TOKENS_PER_ACCOUNT = 20

@@ -8,38 +8,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
-from sqlalchemy import BigInteger, Column, Identity, Index, Integer, Table, Text, select, tuple_
+from sqlalchemy import select, tuple_
 
-from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase, CentreDatabaseError
 from floodeye.centre.passwords import fold_name
+from floodeye.centre.tables import audit
 from floodeye.rates import TokenBucket
 from floodeye.text import one_line
 
 log = logging.getLogger(__name__)
 
-audit = Table(
-    "audit",
-    tables.metadata,
-    Column(
-        "number",
-        BigInteger().with_variant(Integer, "sqlite"),
-        Identity(always=True),
-        primary_key=True,
-    ),
-    Column("time", BigInteger, nullable=False),
-    Column("person", Text, nullable=False),
-    Column("folded_person", Text, nullable=False),
-    Column("via", Text, nullable=False),
-    Column("address", Text, nullable=False),
-    Column("station", Text, nullable=False),
-    Column("action", Text, nullable=False),
-    Column("outcome", Text, nullable=False),
-    Column("reason", Text, nullable=False),
-    Index("audit_by_time", "time", "number"),
-    Index("audit_of_person", "folded_person", "time", "number"),
-    Index("audit_of_station", "station", "time", "number"),
-)
 
 MAX_WAITING = 10_000
 MAX_TEXT_LENGTH = 500

@@ -8,7 +8,6 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from floodeye.centre.map_config import MapSection
 from floodeye.centre.public_config import PublicSection
-from floodeye.centre.retention_config import RetentionSection
 from floodeye.config.base import Id, LocalPath, Section, credential_path
 from floodeye.config.errors import ConfigNode, Problem, get_entry_id, make_config_error
 from floodeye.config.load import read_station_file, validate_model
@@ -20,12 +19,13 @@ from floodeye.config.notices import (
     Webhook,
     check_exclusive,
 )
-from floodeye.config.services import Mqtt, PublicKey, Web
+from floodeye.config.services import CentreWeb, Mqtt, PublicKey
 from floodeye.config.site import SiteKeys, UnitName, ZoneName
 from floodeye.errors import ConfigError
 
 CLIENT_ID = "floodeye_centre"  # no station's, which all start with "floodeye-"
 POSTGRES_SCHEMES = ("postgresql://", "postgres://")
+_MAX_DAYS, _MAX_MB = 36_500, 100_000_000
 
 
 class CentreMqtt(Mqtt):
@@ -100,6 +100,34 @@ class StationEntry(SiteKeys):
     """What the centre says of one station. It overrides `[display]` and the station's own keys."""
 
 
+class RetentionSection(Section):
+    """Limits on what the centre keeps. See docs/record.md."""
+
+    readings_days: int | None = Field(default=None, ge=7, le=_MAX_DAYS)
+    """Older readings are thinned to the highest and lowest of every two days; if unset, never."""
+    history_days: int | None = Field(default=None, ge=7, le=_MAX_DAYS)
+    """How long the alarm history is kept; if unset, for ever."""
+    audit_days: int | None = Field(default=None, ge=7, le=_MAX_DAYS)
+    """How long the audit log is kept; if unset, for ever."""
+    pictures_days: int = Field(default=30, ge=1, le=_MAX_DAYS)
+    """How long a routine picture is kept after it arrives."""
+    alarm_pictures_days: int = Field(default=730, ge=1, le=_MAX_DAYS)
+    """How long an alarm's picture is kept after it arrives."""
+    pictures_mb: int = Field(default=2000, ge=1, le=_MAX_MB)
+    """The room for all pictures. Beyond it the oldest go, routine ones first."""
+    database_mb: int | None = Field(default=None, ge=100, le=_MAX_MB)
+    """The room for the whole database. Beyond it pictures go, and then the oldest readings."""
+
+    @model_validator(mode="after")
+    def _check_ages(self) -> Self:
+        if self.alarm_pictures_days < self.pictures_days:
+            raise ValueError(
+                f"alarm_pictures_days is {self.alarm_pictures_days}, less than pictures_days; "
+                "raise it, so that routine pictures go first"
+            )
+        return self
+
+
 class CentreConfig(Section):
     """The whole of the centre's file."""
 
@@ -107,7 +135,7 @@ class CentreConfig(Section):
     """The broker from which the centre collects."""
     database: DatabaseSection = Field(default_factory=dict, validate_default=True)
     """Where readings, alarms and waiting notices are stored."""
-    web: Web = Web()
+    web: CentreWeb = CentreWeb()
     """Where the pages and the API are served, and their password."""
     signing: Signing = Signing()
     """How the centre signs its commands to stations."""

@@ -11,19 +11,11 @@ from itertools import pairwise
 from typing import Any, Literal
 
 from sqlalchemy import (
-    DOUBLE_PRECISION,
-    BigInteger,
-    Column,
-    Identity,
-    Index,
-    Integer,
     Table,
-    Text,
     bindparam,
     select,
 )
 
-from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase
 from floodeye.centre.readings import (
     GaugeSpan,
@@ -33,6 +25,7 @@ from floodeye.centre.readings import (
     thin_readings,
     to_seconds,
 )
+from floodeye.centre.tables import corrections
 from floodeye.errors import UsageError
 from floodeye.readings import Reading
 
@@ -43,33 +36,6 @@ MAX_CORRECTIONS = 1000  # in force for one gauge
 MAX_SHIFT_M = 9000.0  # a local datum may be shifted to a national one
 
 
-def make_entry_table(name: str, *columns: Column[Any]) -> Table:
-    """Return a table of what people enter for a gauge, with who entered and who withdrew it."""
-    serial = BigInteger().with_variant(Integer, "sqlite")
-    return Table(
-        name,
-        tables.metadata,
-        Column("id", serial, Identity(always=True), primary_key=True),
-        Column("station", Text, nullable=False),
-        Column("gauge", Text, nullable=False),
-        *columns,
-        Column("entered_by", Text, nullable=False),
-        Column("entered", BigInteger, nullable=False),
-        Column("withdrawn_by", Text),
-        Column("withdrawn", BigInteger),
-        Index(f"{name}_of_gauge", "station", "gauge"),
-    )
-
-
-corrections = make_entry_table(
-    "corrections",
-    Column("kind", Text, nullable=False),
-    Column("start", BigInteger, nullable=False),
-    Column("end", BigInteger),
-    Column("shift_m", DOUBLE_PRECISION),
-    Column("end_shift_m", DOUBLE_PRECISION),
-    Column("reason", Text, nullable=False),
-)
 _TIME_COLUMNS = frozenset({"time", "start", "end", "entered", "withdrawn"})
 _SELECT = (
     select(corrections)

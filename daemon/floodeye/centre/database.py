@@ -237,7 +237,8 @@ def _parse_postgres_url(url: str) -> dict[str, Any]:
     except ImportError:
         raise ConfigError(
             "database: PostgreSQL needs an extra; "
-            "in floodeye's source folder, run `pip install '.[postgres]'`"
+            "in floodeye's source folder, run `pip install '.[postgres]'` or "
+            "`sudo deploy/install.sh --with postgres`"
         ) from None
     fix = f"database: write it as {_URL_FORM}, with any @ / ? or % in a password percent-encoded"
     login, _, _ = url.partition("://")[2].rpartition("@")

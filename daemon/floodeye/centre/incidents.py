@@ -40,4 +40,6 @@ def acknowledge_incident(
 
 def _announce(change: Change, station: str, incident: Incident, news: IncidentNews) -> None:
     event = change[station].alarms.get(incident.lead)
+    if event and (latest := change[station].gauges.get(event.gauge or "")):
+        event = incidents.update_event(event, latest.level.reading())
     change.entries.append((make_entry(station, incident, news, event, change.now), True))

@@ -10,8 +10,8 @@ from floodeye.alarms.trend import PRESENT_REACH_S
 from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase, CentreDatabaseError
 from floodeye.centre.history import ENTRY_JSON
+from floodeye.centre.pictures import fetch_event_jpeg
 from floodeye.centre.readings import GaugeSpan, stream_readings
-from floodeye.centre.records import StationView
 from floodeye.centre.views import StationViews
 from floodeye.notify.incidents import Incident
 from floodeye.notify.notice import ESCALATED, AlarmEntry, Notice, Situation, rate_at_event
@@ -41,7 +41,7 @@ _DELETE_NOTICE = tables.notices.delete().where(_OF_CHANNEL, _notices.number == b
 class StoredNotices:
     """The centre's `NoticeQueue`. A notice is queued in the transaction that stores its entry.
 
-    What waits for a channel that is no longer configured stays queued.
+    What waits for a channel that is no longer configured stays queued for a week.
     """
 
     def __init__(self, database: CentreDatabase, views: StationViews) -> None:
@@ -89,7 +89,7 @@ class StoredNotices:
         if event:
             with suppress(CentreDatabaseError):
                 rate_m_per_h = self._find_rate(event)
-                picture = self._find_picture(view, entry, event)
+                picture = self._find_picture(entry, event)
         return Situation(view.site, view.simulated, rate_m_per_h, picture, len(view.gauges) > 1)
 
     def find_incident(self, entry: AlarmEntry) -> Incident | None:
@@ -113,25 +113,7 @@ class StoredNotices:
             self._rates[key] = rate
         return rate
 
-    def _find_picture(
-        self, view: StationView, entry: AlarmEntry, event: AlarmPayload
-    ) -> bytes | None:
-        """Return the picture of an event's reading. An older one would show other water.
-
-        A reminder or an escalation has no picture of its own, and takes any of its incident.
-        """
-        if event.reading_time is None:
-            return None
+    def _find_picture(self, entry: AlarmEntry, event: AlarmPayload) -> bytes | None:
+        """A reminder or an escalation may have no picture, and takes its incident's newest."""
         incident = self.find_incident(entry) if entry.update in ("repeat", ESCALATED) else None
-        fitting = [
-            one
-            for one in view.pictures
-            if one.event_id == event.id
-            or (one.event_id and one.time == event.reading_time)
-            or (incident and one.received >= incident.opened)
-        ]
-        if not fitting:
-            return None
-        best = max(fitting, key=lambda one: (one.event_id == event.id, one.time))
-        query = select(tables.snapshots.c.jpeg).filter_by(station=view.id, camera=best.camera)
-        return next((bytes(jpeg) for (jpeg,) in self._database.rows(query)), None)
+        return fetch_event_jpeg(self._database, event, incident.opened if incident else None)

@@ -6,37 +6,21 @@ from datetime import datetime
 from functools import cache
 
 from sqlalchemy import (
-    BigInteger,
-    Column,
     Connection,
     Executable,
-    Index,
-    LargeBinary,
-    Table,
-    Text,
     bindparam,
     select,
 )
 
 from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase
-from floodeye.payloads import SnapshotPayload
+from floodeye.centre.tables import pictures
+from floodeye.payloads import AlarmPayload, SnapshotPayload
 
 MAX_LISTED = 20_000  # of one period, the newest
+_EVENT_REACH_S, _MAX_EVENT_CANDIDATES = 3600, 1000
+_COMBINED_SPAN_S = 300  # by which the pictures of a combined level may differ from it
 
-# Every picture received, until retention takes it. The JPEG is last, so that a list never reads it.
-pictures = Table(
-    "pictures",
-    tables.metadata,
-    Column("station", Text, primary_key=True),
-    Column("time", BigInteger, primary_key=True),
-    Column("camera", Text, primary_key=True),
-    Column("received", BigInteger, nullable=False),
-    Column("event_id", Text),
-    Column("gauges", Text, nullable=False),  # separated by spaces; empty if the station did not say
-    Column("jpeg", LargeBinary, nullable=False),
-    Index("pictures_by_arrival", "received"),
-)
 
 _pictures = pictures.c
 _SELECT_BETWEEN = (
@@ -81,6 +65,27 @@ def fetch_jpeg(database: CentreDatabase, station: str, camera: str, time_s: int)
     """Return one picture, if it is kept."""
     query = select(_pictures.jpeg).filter_by(station=station, time=time_s, camera=camera)
     return next((bytes(jpeg) for (jpeg,) in database.rows(query)), None)
+
+
+def fetch_event_jpeg(
+    database: CentreDatabase, event: AlarmPayload, received_since: datetime | None = None
+) -> bytes | None:
+    """Return the picture of an event's reading, since an older one would show other water.
+
+    With `received_since`, the newest picture that has arrived since then will do too.
+    """
+    if event.reading_time is None:
+        return None
+    time_s = math.floor(event.reading_time.timestamp())
+    query = select(*_pictures["time", "camera", "gauges", "event_id", "received"])
+    query = query.filter_by(station=event.station).order_by(_pictures.time.desc())
+    span = _pictures.time.between(time_s - _EVENT_REACH_S, time_s + _COMBINED_SPAN_S)
+    for row in database.rows(query.where(span).limit(_MAX_EVENT_CANDIDATES)):
+        is_recent = received_since and row.received >= math.floor(received_since.timestamp())
+        shows_gauge = not row.gauges or event.gauge in row.gauges.split()
+        if row.event_id == event.id or (shows_gauge and (row.time == time_s or is_recent)):
+            return fetch_jpeg(database, event.station, row.camera, row.time)
+    return None
 
 
 @cache

@@ -10,14 +10,13 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from pydantic import ValidationError
-from sqlalchemy import BigInteger, Column, ColumnElement, Table, bindparam, func, select, true
+from sqlalchemy import ColumnElement, Table, bindparam, func, select, true
 
 from floodeye.centre import tables
-from floodeye.centre.audit import audit
+from floodeye.centre.config import RetentionSection
 from floodeye.centre.corrections import load_corrections
 from floodeye.centre.database import CentreDatabaseError
 from floodeye.centre.history import ENTRY_JSON
-from floodeye.centre.pictures import pictures
 from floodeye.centre.readings import (
     BUCKET_WIDTHS_S,
     GaugeSpan,
@@ -28,9 +27,9 @@ from floodeye.centre.readings import (
     to_seconds,
 )
 from floodeye.centre.records import CENTRE
-from floodeye.centre.retention_config import RetentionSection
 from floodeye.centre.staff import MAX_GAP_S, find_neighbours, list_staff_readings
 from floodeye.centre.store import CentreStore
+from floodeye.centre.tables import audit, pictures, retention_clock
 from floodeye.numeric import extremes
 
 log = logging.getLogger(__name__)
@@ -45,10 +44,6 @@ _SPARED_READINGS_S, _SPARED_PICTURES_S = 7 * _DAY_S, 3600  # by the limits of si
 _ORPHAN_NOTICES_S = 7 * _DAY_S  # time enough to put a mistyped id right
 _READING_BYTES = 600  # with its extremes, and rather too many, so that too little is removed
 
-# One row, with the time by which ages are judged.
-retention_clock = Table(
-    "retention_clock", tables.metadata, Column("time", BigInteger, nullable=False)
-)
 _history, _notices, _readings = tables.history.c, tables.notices.c, tables.readings.c
 
 
@@ -252,7 +247,7 @@ class Pruner:
         last = self._announced.get(is_grave)
         if last is None or abs(now - last) >= timedelta(days=1):
             with self._store.changing(now) as change:
-                change.announce((CENTRE, FULL_ALARM, "watch"), "raised", message, notify=False)
+                change.announce((CENTRE, FULL_ALARM, "watch"), "raised", message, notify=is_grave)
             self._announced[is_grave] = now
 
     def _free_pictures(self, wanted_bytes: int, now: datetime) -> int:

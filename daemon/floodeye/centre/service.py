@@ -14,7 +14,7 @@ from floodeye.centre.records import NOT_COLLECTING
 from floodeye.centre.retention import Pruner
 from floodeye.centre.store import CentreStore, open_store
 from floodeye.centre.watchdog import CentreWatchdog
-from floodeye.config.base import credential_path, read_secret
+from floodeye.config.base import read_secret
 from floodeye.config.errors import Problem, noting_problem
 from floodeye.errors import FloodeyeError
 from floodeye.mqtt.connection import make_client
@@ -66,8 +66,7 @@ def read_parts(config: CentreConfig, problems: list[Problem]) -> CentreParts:
     with noting_problem(problems, "mqtt"):
         make_client(config.mqtt, config.mqtt.client_id)
     with noting_problem(problems, "signing"):
-        credential = config.signing.key_credential
-        path = credential_path(credential) if credential else config.signing.key_file
+        path = config.signing.key_path()
         key = read_key(path) if path else None
     with noting_problem(problems, "database"):
         secret = read_secret(config.database.password_file, config.database.password_credential)

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from sqlalchemy import DOUBLE_PRECISION, BigInteger, Column, Text, bindparam, select
+from sqlalchemy import bindparam, select
 
 from floodeye.centre import tables
-from floodeye.centre.corrections import Corrections, Entry, make_entry_table, read_entry
+from floodeye.centre.corrections import Corrections, Entry, read_entry
 from floodeye.centre.database import CentreDatabase
 from floodeye.centre.readings import Point, from_seconds, to_seconds
+from floodeye.centre.tables import staff_readings
 from floodeye.errors import UsageError
 from floodeye.formats.level_values import MAX_LEVEL_M
 from floodeye.readings import utc_text
@@ -20,12 +21,6 @@ MAX_GAP_S = 3600  # between the two readings that are interpolated
 NEAR_S = 300  # to a reading that is taken by itself
 _CLOCK_TOLERANCE = timedelta(minutes=10)
 
-staff_readings = make_entry_table(
-    "staff_readings",
-    Column("time", BigInteger, nullable=False),
-    Column("level_m", DOUBLE_PRECISION, nullable=False),
-    Column("note", Text, nullable=False),
-)
 _staff, _readings = staff_readings.c, tables.readings.c
 _SELECT = (
     select(staff_readings)

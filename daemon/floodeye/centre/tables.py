@@ -5,10 +5,12 @@ A change here needs a new revision in `migrations/versions`; a test checks that 
 
 from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 from sqlalchemy import (
     DOUBLE_PRECISION,
     BigInteger,
+    Boolean,
     Column,
     Connection,
     Identity,
@@ -110,7 +112,7 @@ backoffs = Table(
     Column("fault", Text),
 )
 
-# Only each camera's latest picture is kept.
+# Each camera's latest picture.
 snapshots = Table(
     "snapshots",
     metadata,
@@ -118,6 +120,107 @@ snapshots = Table(
     Column("camera", Text, primary_key=True),
     Column("jpeg", LargeBinary, nullable=False),
 )
+
+# Every picture received, until retention takes it. The JPEG is last, so that a list never reads it.
+pictures = Table(
+    "pictures",
+    metadata,
+    Column("station", Text, primary_key=True),
+    Column("time", BigInteger, primary_key=True),
+    Column("camera", Text, primary_key=True),
+    Column("received", BigInteger, nullable=False),
+    Column("event_id", Text),
+    Column("gauges", Text, nullable=False),  # separated by spaces; empty if the station did not say
+    Column("jpeg", LargeBinary, nullable=False),
+    Index("pictures_by_arrival", "received"),
+)
+
+accounts = Table(
+    "accounts",
+    metadata,
+    Column("folded_name", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("password_hash", Text, nullable=False),
+    Column("stamp", Text, nullable=False),
+    Column("enabled", Boolean, nullable=False),
+    Column("created", BigInteger, nullable=False),
+)
+
+api_tokens = Table(
+    "api_tokens",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("account", Text, nullable=False),
+    Column("label", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("created", BigInteger, nullable=False),
+    Column("expires", BigInteger),
+    Column("used", BigInteger),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column(
+        "number",
+        BigInteger().with_variant(Integer, "sqlite"),
+        Identity(always=True),
+        primary_key=True,
+    ),
+    Column("time", BigInteger, nullable=False),
+    Column("person", Text, nullable=False),
+    Column("folded_person", Text, nullable=False),
+    Column("via", Text, nullable=False),
+    Column("address", Text, nullable=False),
+    Column("station", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("outcome", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Index("audit_by_time", "time", "number"),
+    Index("audit_of_person", "folded_person", "time", "number"),
+    Index("audit_of_station", "station", "time", "number"),
+)
+
+
+def _make_entry_table(name: str, *columns: Column[Any]) -> Table:
+    """Return a table of what people enter for a gauge, with who entered and who withdrew it."""
+    serial = BigInteger().with_variant(Integer, "sqlite")
+    return Table(
+        name,
+        metadata,
+        Column("id", serial, Identity(always=True), primary_key=True),
+        Column("station", Text, nullable=False),
+        Column("gauge", Text, nullable=False),
+        *columns,
+        Column("entered_by", Text, nullable=False),
+        Column("entered", BigInteger, nullable=False),
+        Column("withdrawn_by", Text),
+        Column("withdrawn", BigInteger),
+        Index(f"{name}_of_gauge", "station", "gauge"),
+    )
+
+
+corrections = _make_entry_table(
+    "corrections",
+    Column("kind", Text, nullable=False),
+    Column("start", BigInteger, nullable=False),
+    Column("end", BigInteger),
+    Column("shift_m", DOUBLE_PRECISION),
+    Column("end_shift_m", DOUBLE_PRECISION),
+    Column("reason", Text, nullable=False),
+)
+
+staff_readings = _make_entry_table(
+    "staff_readings",
+    Column("time", BigInteger, nullable=False),
+    Column("level_m", DOUBLE_PRECISION, nullable=False),
+    Column("note", Text, nullable=False),
+)
+
+# One row, with the time by which ages are judged.
+retention_clock = Table("retention_clock", metadata, Column("time", BigInteger, nullable=False))
 
 
 def make_insert(dialect: str, table: Table) -> sqlite.Insert | postgresql.Insert:

@@ -23,13 +23,13 @@ from floodeye.centre.store import CentreStore
 from floodeye.errors import ConfigError
 from floodeye.notify.channels import WebhookChannel
 from floodeye.notify.heartbeat import Heartbeat
+from floodeye.notify.notice import NOT_COLLECTING_ALARM
 from floodeye.notify.sender import NoticeSender
 
 # Long enough for a broker's restart. A frozen broker takes up to 30 s more to notice.
 GRACE = timedelta(seconds=20)
 REPEAT = timedelta(minutes=30)
 _POLL_S = 0.5
-_ALARM_ID = "_not_collecting"
 
 
 class CentreAlarm:
@@ -67,7 +67,11 @@ class CentreAlarm:
             with suppress(CentreDatabaseError):
                 with store.changing(now) as change:
                     change.announce(
-                        (CENTRE, _ALARM_ID, "warning"), state, message, update, reach="emergency"
+                        (CENTRE, NOT_COLLECTING_ALARM, "warning"),
+                        state,
+                        message,
+                        update,
+                        reach="emergency",
                     )
                 return
 

@@ -80,6 +80,7 @@ level_m = {low_m}
 _PICTURES = """
 [storage]
 evidence_every_s = 2
+snapshot_every_s = 12
 snapshots_mb_per_day = 200
 """
 _CENTRE_FILE = """\

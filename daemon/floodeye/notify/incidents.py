@@ -15,6 +15,7 @@ from floodeye.config.alarms import SEVERITIES, Severity, highest_severity
 from floodeye.errors import UsageError
 from floodeye.notify.notice import ESCALATED, AlarmEntry, IncidentNews
 from floodeye.payloads import AlarmPayload
+from floodeye.readings import Reading
 
 HIGH_WATER, LOW_WATER = "high_water", "low_water"  # the topic of a fault is its alarm's id
 ID_CHARS = 8
@@ -213,6 +214,17 @@ def escalate(
     escalated = replace(incident, escalated_s=due_s)
     news = _make_news(escalated, True, bool(_confirmed(incident.alarms.values())))
     return escalated, replace(news, told_before_s=incident.escalated_s)
+
+
+def update_event(event: AlarmPayload | None, newest: Reading | None) -> AlarmPayload | None:
+    """Return an event with its gauge's newest level, which may have risen far since."""
+    if event is None or event.level_m is None or event.significant_height_m is not None:
+        return event
+    if newest is None or newest.level_m is None or newest.seq <= (event.seq or 0):
+        return event
+    names = "level_m", "range", "quality", "seq", "arrived", "time_suspect"
+    fields = {name: getattr(newest, name) for name in names} | {"reading_time": newest.time}
+    return event.model_copy(update=fields | {"rate_m_per_h": None, "forecast": None})
 
 
 def make_entry(

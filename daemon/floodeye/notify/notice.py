@@ -18,6 +18,9 @@ from floodeye.text import one_line, printable
 SILENCE = "_no_contact"
 """The alarm id of a silent station. A station's own `_silent` alarm is about a gauge."""
 
+NOT_COLLECTING_ALARM = "_not_collecting"
+"""The alarm id of a centre that is cut off from its stations or its database."""
+
 ESCALATED = "escalated"
 """The `update` of an entry that passes an unacknowledged incident on to further targets."""
 
@@ -211,7 +214,9 @@ def _write_sentence(
     time = situation.site.display.clock(entry.time, now)
     if entry.is_exercise:
         return f"TEST from {place}, at {time}: this says nothing about the water."
-    if entry.is_about_centre:
+    if entry.is_about_centre and entry.alarm != NOT_COLLECTING_ALARM:
+        news = entry.message.rstrip(".")
+    elif entry.is_about_centre:
         is_failing = entry.state == "raised"
         state = "is not collecting and may miss a flood" if is_failing else "is collecting again"
         news = f"the control centre {state}, at {time}"

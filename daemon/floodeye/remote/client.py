@@ -228,6 +228,7 @@ def send_command(
 
 class _SnapshotFields(BaseModel):
     event_id: str | None = None
+    routine: bool = False
     jpeg_base64: str
 
 
@@ -236,7 +237,8 @@ def await_picture(session: RemoteSession, camera: str, wait_s: float) -> bytes |
 
     def find_picture() -> _SnapshotFields | None:
         pictures = parse_valid(_SnapshotFields, session.payloads(f"snapshot/{camera}"))
-        return next((one for one in reversed(pictures) if one.event_id is None), None)
+        asked_for = (one for one in reversed(pictures) if one.event_id is None and not one.routine)
+        return next(asked_for, None)
 
     if (picture := session.wait_for(find_picture, wait_s)) is None:
         return None

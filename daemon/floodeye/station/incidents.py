@@ -19,6 +19,7 @@ from floodeye.payloads import AlarmPayload
 from floodeye.store.alarms import AlarmLog
 from floodeye.store.database import Database, Facts
 from floodeye.store.notices import NoticeLog
+from floodeye.store.readings import ReadingLog
 
 _FACT = "incidents"
 _ENTRY_FIELDS = "id", "station", "alarm", "state", "severity", "message"
@@ -45,7 +46,7 @@ class StationIncidents:
     def __init__(self, database: Database, station: str, clock: Callable[[], datetime]) -> None:
         self._station, self._clock = station, clock
         self._facts, self._notices = Facts(database), NoticeLog(database)
-        self._events = AlarmLog(database)
+        self._events, self._readings = AlarmLog(database), ReadingLog(database)
         self._subscribers: list[tuple[Route, Callable[[], None]]] = []
 
     def subscribe(self, route: Route, wake: Callable[[], None]) -> None:
@@ -63,7 +64,7 @@ class StationIncidents:
 
     def describe(self, incident: Incident) -> AlarmEntry:
         """Return a reminder of an incident as it is now, to show rather than to send."""
-        event = self._newest_event(incident.lead)
+        event = self._present_event(incident)
         return incidents.describe_incident(self._station, incident, event, self._clock())
 
     def add_event(self, payload: Mapping[str, Any]) -> None:
@@ -143,7 +144,7 @@ class StationIncidents:
 
     def _announce(self, incident: Incident, news: IncidentNews | None) -> None:
         if news:
-            event = self._newest_event(incident.lead)
+            event = self._present_event(incident)
             self._queue(make_entry(self._station, incident, news, event, self._clock()))
 
     def _queue(self, entry: AlarmEntry) -> None:
@@ -153,6 +154,11 @@ class StationIncidents:
                 text = ENTRY_JSON.dump_json(entry).decode()
                 self._notices.add(route.name, text, entry.received.timestamp(), reminds_of)
                 wake()  # the sender's query waits for this transaction to end
+
+    def _present_event(self, incident: Incident) -> AlarmPayload | None:
+        event = self._newest_event(incident.lead)
+        latest = self._readings.latest().get(event.gauge or "") if event else None
+        return incidents.update_event(event, latest.last if latest else None)
 
     def _newest_event(self, alarm: str) -> AlarmPayload | None:
         payload = self._events.newest(alarm)

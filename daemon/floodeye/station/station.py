@@ -54,8 +54,7 @@ class RunningStation:
     ) -> None:
         assert config.schedule is not None
         self.config, self.schedule = config, config.schedule
-        self._database = database
-        self._clock = lambda: replace(clock(), is_vouched_for=config.station.trust_clock)
+        self._database, self._check_clock = database, clock
         self.outbox = Outbox(database)
         self.status = StatusMessages(config, self._status_fields, sleeps)
         self.publisher: Publisher | None = None
@@ -202,6 +201,9 @@ class RunningStation:
         has_link = self.publisher is not None and self.publisher.connected
         is_heard = has_link or self.notifier.reaches_anyone()
         return has_camera and is_heard and not self.stalled(health)
+
+    def _clock(self) -> ClockHealth:
+        return replace(self._check_clock(), is_vouched_for=self.config.station.trust_clock)
 
     def _known(self, camera_id: str) -> str:
         if camera_id not in self.workers:

@@ -19,8 +19,7 @@ from typing import TYPE_CHECKING, Self
 from pydantic import SecretStr
 
 from floodeye.config.base import read_secret
-from floodeye.config.services import MIN_PASSWORD_LENGTH as MIN_PASSWORD_LENGTH
-from floodeye.config.services import ROLES, CentreWeb, Role, Web, is_loopback
+from floodeye.config.services import MIN_PASSWORD_LENGTH, ROLES, CentreWeb, Role, Web, is_loopback
 from floodeye.errors import ConfigError
 
 if TYPE_CHECKING:

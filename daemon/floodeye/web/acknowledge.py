@@ -89,7 +89,7 @@ def make_link_router(source: IncidentSource) -> APIRouter:
         typed = one_line(name, _MAX_TYPED_CHARS)
         by = one_line(f"{typed} ({recipient})" if typed else recipient, _MAX_BY_CHARS)
         what = f"the {found.incident.severity} at {found.station}"
-        note_action(request, f"Acknowledged {what} by link", by)
+        note_action(request, f"Acknowledged {what} by link", by, found.station)
         source.acknowledge(found.station, found.incident.id, round_, by)
         return RedirectResponse(LINK_PATH + token, 303)
 

@@ -20,7 +20,7 @@ from floodeye.centre.store import CentreStore
 from floodeye.config.alarms import ALARM_MODELS, THRESHOLD_KEYS, Severity
 from floodeye.config.base import Id
 from floodeye.errors import FloodeyeError
-from floodeye.notify.incidents import Incident, describe_incident
+from floodeye.notify.incidents import Incident, describe_incident, update_event
 from floodeye.payloads import AlarmPayload, Metres, Word
 from floodeye.web.acknowledge import LinkedIncident
 from floodeye.web.centre.wording import CONDITIONS
@@ -91,6 +91,8 @@ class CentreContext:
         if view is None or incident is None:
             return None
         event = next((one for one in view.raised if one.alarm == incident.lead), None)
+        if gauge := next((one for one in view.gauges if event and one.id == event.gauge), None):
+            event = update_event(event, gauge.last.reading())
         entry = describe_incident(view.id, incident, event, datetime.now(UTC))
         return LinkedIncident.describe(entry, incident, self.store.notices.describe(entry))
 

@@ -14,7 +14,6 @@ from sqlalchemy import Table
 from floodeye.centre.corrections import (
     Correction,
     add_correction,
-    corrections,
     list_corrections,
     load_corrections,
     withdraw_entries,
@@ -28,8 +27,8 @@ from floodeye.centre.staff import (
     compare,
     list_staff_readings,
     measure_bias,
-    staff_readings,
 )
+from floodeye.centre.tables import corrections, staff_readings
 from floodeye.errors import UsageError
 from floodeye.formats.dates import has_time_of_day
 from floodeye.formats.export import format_csv_line, parse_period

@@ -19,10 +19,11 @@ from floodeye.display import Site
 from floodeye.formats.hydrograph_panel import Threshold
 from floodeye.payloads import AlarmPayload, LevelPayload
 from floodeye.readings import utc_text
-from floodeye.web.centre.margins import Margin, find_margin, list_thresholds
+from floodeye.web.centre.margins import find_margin, list_thresholds
 from floodeye.web.centre.sparkline import Sparkline, draw_sparkline
 from floodeye.web.centre.wording import format_trend
 from floodeye.web.hydrograph import render_hydrograph
+from floodeye.web.margins import Margin
 
 STATES = (*reversed(SEVERITIES), "unconfirmed", "unknown", "normal")
 """Worst first."""

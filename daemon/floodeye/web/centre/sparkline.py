@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median
 
 from floodeye.centre.records import GaugeView
-from floodeye.web.centre.margins import Margin
+from floodeye.web.margins import Margin
 
 WIDTH, HEIGHT = 120, 36  # as the macro's viewBox
 _MIN_RANGE_M = 0.2  # so that noise does not look like a flood

@@ -8,8 +8,6 @@ from floodeye.display import Display
 from floodeye.notify.incidents import HIGH_WATER, LOW_WATER, Incident
 from floodeye.notify.notice import SILENCE
 from floodeye.payloads import AlarmPayload, ShortLevel
-from floodeye.readings import utc_text
-from floodeye.web.hydrograph import level_text
 from floodeye.web.rendering import ago
 
 _MAX_NAMES = 3
@@ -116,6 +114,4 @@ FILTERS = {
     "trend_in": format_trend,
     "as_words": format_code,
     "why_unknown": explain_unknown,
-    "level_text": level_text,
-    "utc_text": utc_text,
 }

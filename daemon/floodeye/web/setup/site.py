@@ -6,9 +6,8 @@ import socket
 import struct
 from contextlib import suppress
 
-from floodeye.config.services import Web, is_loopback
+from floodeye.config.services import MIN_PASSWORD_LENGTH, Web, is_loopback
 from floodeye.errors import UsageError
-from floodeye.web.access import MIN_PASSWORD_LENGTH
 from floodeye.web.setup.draft import StationDraft, find_free_port, is_port_free
 from floodeye.web.setup.settings import Form, is_bare_number, make_id, read_id, stage_password
 from floodeye.web.setup.toml_edit import assign, delete_table, ensure_table

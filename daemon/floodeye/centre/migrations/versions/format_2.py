@@ -1,4 +1,6 @@
-"""Add the tables of accounts, tokens and the audit log."""
+"""Add accounts and the audit log, staff readings and corrections, and past pictures."""
+
+from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
@@ -8,7 +10,13 @@ down_revision = "1"
 
 
 def upgrade() -> None:
-    """Create the tables."""
+    """Create the new tables. Those of format 1 stay as they are."""
+    _add_accounts()
+    _add_pictures()
+    _add_corrections()
+
+
+def _add_accounts() -> None:
     op.create_table(
         "accounts",
         sa.Column("folded_name", sa.Text, primary_key=True),
@@ -47,3 +55,52 @@ def upgrade() -> None:
     op.create_index("audit_by_time", "audit", ["time", "number"])
     op.create_index("audit_of_person", "audit", ["folded_person", "time", "number"])
     op.create_index("audit_of_station", "audit", ["station", "time", "number"])
+
+
+def _add_pictures() -> None:
+    op.create_table(
+        "pictures",
+        sa.Column("station", sa.Text, primary_key=True),
+        sa.Column("time", sa.BigInteger, primary_key=True),
+        sa.Column("camera", sa.Text, primary_key=True),
+        sa.Column("received", sa.BigInteger, nullable=False),
+        sa.Column("event_id", sa.Text),
+        sa.Column("gauges", sa.Text, nullable=False),
+        sa.Column("jpeg", sa.LargeBinary, nullable=False),
+    )
+    op.create_index("pictures_by_arrival", "pictures", ["received"])
+
+
+def _add_corrections() -> None:
+    _create_entry_table(
+        "corrections",
+        sa.Column("kind", sa.Text, nullable=False),
+        sa.Column("start", sa.BigInteger, nullable=False),
+        sa.Column("end", sa.BigInteger),
+        sa.Column("shift_m", sa.DOUBLE_PRECISION),
+        sa.Column("end_shift_m", sa.DOUBLE_PRECISION),
+        sa.Column("reason", sa.Text, nullable=False),
+    )
+    _create_entry_table(
+        "staff_readings",
+        sa.Column("time", sa.BigInteger, nullable=False),
+        sa.Column("level_m", sa.DOUBLE_PRECISION, nullable=False),
+        sa.Column("note", sa.Text, nullable=False),
+    )
+    op.create_table("retention_clock", sa.Column("time", sa.BigInteger, nullable=False))
+
+
+def _create_entry_table(name: str, *columns: sa.Column[Any]) -> None:
+    serial = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+    op.create_table(
+        name,
+        sa.Column("id", serial, sa.Identity(always=True), primary_key=True),
+        sa.Column("station", sa.Text, nullable=False),
+        sa.Column("gauge", sa.Text, nullable=False),
+        *columns,
+        sa.Column("entered_by", sa.Text, nullable=False),
+        sa.Column("entered", sa.BigInteger, nullable=False),
+        sa.Column("withdrawn_by", sa.Text),
+        sa.Column("withdrawn", sa.BigInteger),
+    )
+    op.create_index(f"{name}_of_gauge", name, ["station", "gauge"])
