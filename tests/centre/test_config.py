@@ -50,7 +50,7 @@ def test_the_database_is_beside_the_file_by_default(tmp_path):
 
 def test_the_example_is_valid_with_its_targets_turned_on(tmp_path):
     head, mark, tail = (ROOT / "config/centre.toml").read_text().partition("# [signing]")
-    (tmp_path / "centre.toml").write_text(head + (mark + tail).replace("# ", ""))
+    (tmp_path / "centre.toml").write_text(head + re.sub("(?m)^# ", "", mark + tail))
     assert load_centre_config(tmp_path / "centre.toml").emails[0].smtp_port == 587
 
 

@@ -37,7 +37,6 @@ from floodeye.mqtt.connection import Connection, ReceivedMessage
 
 _TOPICS = "floodeye/#"
 _TIMEOUT_S = 120  # several times what the flood takes, for a small or busy board
-_READINGS_BEFORE_SILENCE = 3
 # Four processes share the cores already.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1")
 _COLOURS = {"watch": "yellow", "warning": "dark_orange", "emergency": "red"}
@@ -198,6 +197,7 @@ class _AlarmWatcher:
         self._missing_events = set(EXPECTED_ALARMS) - {f"{SILENT}/silent"}  # at the subscriber
         self._missing_notices = set(EXPECTED_ALARMS)  # at the webhook
         self._missing_notices |= set(PHONES)
+        self._has_last_picture = False
         self._states: dict[str, str] = {}  # a status is printed only when this changes
 
     def wait(self, subscriber: Connection, arrivals: _Arrivals) -> None:
@@ -226,6 +226,8 @@ class _AlarmWatcher:
 
     def _handle_message(self, message: ReceivedMessage) -> None:
         station, _, subtopic = message.topic.removeprefix("floodeye/").partition("/")
+        if station == SILENT and subtopic.startswith("snapshot/"):
+            self._has_last_picture = True
         if not subtopic.startswith(("level/", "alarm/", "status")) or not message.payload:
             return
         payload, is_level = json.loads(message.payload), subtopic.startswith("level/")
@@ -235,7 +237,7 @@ class _AlarmWatcher:
             self._states[station] = payload["state"]
         if station == RIVER or not is_level:
             self._console.print(_format_message(station, subtopic, payload))
-        elif station == SILENT and payload["seq"] >= _READINGS_BEFORE_SILENCE:
+        elif station == SILENT and self._has_last_picture:
             self._daemons.cut_power(SILENT)
         if payload.get("state") == "raised":
             self._missing_events.discard(f"{station}/{payload['alarm']}")

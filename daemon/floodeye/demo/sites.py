@@ -81,7 +81,7 @@ _PICTURES = """
 [storage]
 evidence_every_s = 2
 snapshot_every_s = 12
-snapshots_mb_per_day = 200
+snapshots_mb_per_day = 5000
 """
 _CENTRE_FILE = """\
 [mqtt]
@@ -92,6 +92,12 @@ port = {web_port}
 
 [signing]
 key_file = "centre.key"
+
+[display]
+timezone = "Europe/Zurich"
+
+[map]
+background_file = "valley.geojson"
 
 [public]
 title = "Demo valley"
@@ -120,6 +126,19 @@ longitude = {}
 local_timezone = "Europe/Zurich"
 trust_clock = true
 """
+# Longitudes and latitudes of two made-up rivers, for the map.
+_RIVERS = [
+    [
+        [8.12, 46.57],
+        [8.11, 46.59],
+        [8.07, 46.6],
+        [8.05, 46.62],
+        [8.04, 46.65],
+        [8.0, 46.68],
+        [8.0, 46.75],
+    ],
+    [[7.88, 46.6], [7.92, 46.61], [7.93, 46.64], [7.96, 46.65], [8.0, 46.68]],
+]
 _PLACES = {
     RIVER: _PLACE.format("Gorge Bridge", "Demo River", 46.62, 8.05),
     LAKE: _PLACE.format("Glacier Lake", "Demo River", 46.57, 8.12),
@@ -147,6 +166,8 @@ def write_valley(
         path.write_text(path.read_text(encoding="utf-8") + trust + _PICTURES, encoding="utf-8")
     with stations[RIVER].open("a", encoding="utf-8") as file:
         file.write("\n[web]\nport = 0\n")
+    rivers = json.dumps({"type": "MultiLineString", "coordinates": _RIVERS})
+    (folder / "valley.geojson").write_text(rivers, encoding="utf-8")
     text = _CENTRE_FILE.format(
         broker_port=broker_port,
         web_port=web_port,

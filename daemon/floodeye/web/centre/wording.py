@@ -68,10 +68,19 @@ def format_incident(incident: Incident, view: StationView) -> str:
         return "another station has this id; no alarm clears until one is renamed"
     if incident.topic not in (HIGH_WATER, LOW_WATER):
         return format_alarm(incident.topic)
-    names = sorted(alarm for alarm in incident.alarms if alarm not in SEVERITIES)
+    # A lesser alarm's name, such as `forecast`, would seem to describe the whole incident.
+    worst = (alarm for alarm, one in incident.alarms.items() if one.severity == incident.severity)
+    names = sorted(alarm for alarm in worst if alarm not in SEVERITIES)
     if names[_MAX_NAMES:]:
         names[_MAX_NAMES:] = [f"{len(names) - _MAX_NAMES} more"]
     return ": ".join(filter(None, (format_code(incident.topic), ", ".join(names))))
+
+
+def has_reached(view: StationView, event: AlarmPayload) -> bool:
+    """Tell whether the water is now at a forecast's level, which makes the forecast old news."""
+    levels = (one.current.level_m for one in view.gauges if one.id == event.gauge and one.current)
+    level_m = next(levels, None)
+    return level_m is not None and event.threshold_m is not None and level_m >= event.threshold_m
 
 
 def list_backlog(view: StationView) -> list[AlarmPayload]:
@@ -105,6 +114,7 @@ def explain_unknown(view: StationView, gauge: GaugeView) -> str | None:
 
 GLOBALS = {"CONDITIONS": CONDITIONS, "SILENCES": SILENCES}
 FILTERS = {
+    "has_reached": has_reached,
     "age": format_age,
     "stale_age": format_stale_age,
     "alarm_name": format_alarm,
