@@ -71,7 +71,7 @@ def main():
                 for name, path in list_pages(other).items():
                     fetch(name, path)
                 cursor = ""
-                for turn in ("first", "second", "third"):  # two bring every row
+                for turn in ("first", "second", "third", "fourth"):  # three bring every row
                     name, path = f"/news, {turn}, less its pause", f"/news?cursor={cursor}"
                     cursor = fetch(name, path, POLL_S).json()["cursor"]
                 time.sleep(1)

@@ -180,6 +180,12 @@ def list_corrections(database: CentreDatabase, station: str, gauge: str) -> list
     return [Correction(**read_entry(row)) for row in rows]
 
 
+def list_rejecting_stations(database: CentreDatabase) -> set[str]:
+    """Return the stations at which any readings are rejected."""
+    query = select(corrections.c.station).filter_by(kind="reject", withdrawn=None).distinct()
+    return {station for (station,) in database.rows(query)}
+
+
 def plot_corrected(
     database: CentreDatabase,
     station: str,

@@ -102,7 +102,7 @@ class OverviewCache:
         self._lock = threading.Lock()
         self._run, self._serial = secrets.token_hex(4), 0  # a cursor is void after a restart
         self._rows: dict[str, _Fragment] = {}
-        self._has_waiting = False
+        self._partial_polls = 0  # in a row
         self._summary: _Fragment | None = None
         self._order: tuple[list[str], int] = ([], 0)
 
@@ -143,15 +143,15 @@ class OverviewCache:
     def _render_rows(
         self, views: Sequence[StationView], summary: _Summary, now: datetime
     ) -> dict[str, _Fragment]:
-        """Return the rows. If most need rendering, the calmer half waits for the next request."""
-        allowed = len(views) if self._has_waiting else max(len(views) // 2, _FIRST_ROWS)
+        """Return the rows. If most need rendering, the calmer wait for up to two more requests."""
+        allowed = len(views) if self._partial_polls >= 2 else max(len(views) // 3, _FIRST_ROWS)
         rows = {}
         for view in views:
             rows[view.id] = row = self._render_row(view, summary, now)
             allowed -= row.serial == self._serial
             if not allowed:
                 break
-        self._has_waiting = len(rows) < len(views)
+        self._partial_polls = self._partial_polls + 1 if len(rows) < len(views) else 0
         return rows
 
     def _render_row(self, view: StationView, summary: _Summary, now: datetime) -> _Fragment:

@@ -6,6 +6,7 @@ from outside their own path, so a proxy need pass on only that.
 
 import json
 from collections.abc import Awaitable, Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -15,6 +16,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
 
 from floodeye.alarms.cap import Alert, to_atom, to_xml
+from floodeye.centre.corrections import list_rejecting_stations
+from floodeye.centre.database import CentreDatabaseError
 from floodeye.centre.public_alerts import AlertChain
 from floodeye.centre.public_config import PublicSection
 from floodeye.centre.records import SnapshotInfo, StationView
@@ -151,13 +154,16 @@ class PublicSite:
     def _summarise_all(self) -> list[PublicStation]:
         """List those with an alarm first, and the rest as the file does."""
         unknown = STATES.index("unknown")
-        stations = map(self._summarise, self.section.stations)
+        rejecting: set[str] = set()
+        with suppress(CentreDatabaseError):  # one query, rather than one for each station
+            rejecting = list_rejecting_stations(self._store.database)
+        stations = (self._summarise(one, one in rejecting) for one in self.section.stations)
         return sorted(stations, key=lambda one: min(STATES.index(one.state), unknown))
 
-    def _summarise(self, station: str) -> PublicStation:
+    def _summarise(self, station: str, has_rejections: bool = True) -> PublicStation:
         view = self._store.station(station)
         return (
-            summarise(self._store.database, view)
+            summarise(self._store.database if has_rejections else None, view)
             if view
             else PublicStation(station, self._find_site(station))
         )

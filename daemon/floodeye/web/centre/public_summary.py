@@ -93,13 +93,17 @@ class PublicStation:
         }
 
 
-def summarise(database: CentreDatabase, view: StationView) -> PublicStation:
-    """Describe a station. A raised alarm stays while the level is unknown."""
+def summarise(database: CentreDatabase | None, view: StationView) -> PublicStation:
+    """Describe a station. A raised alarm stays while the level is unknown.
+
+    `database` may be None if the station has no rejected readings.
+    """
     station = PublicStation(view.id, view.site, simulated=view.simulated)
     if view.retired_by:
         return replace(station, words="Not in service")
     if (gauge := _choose_gauge(view)) and not view.has_twin:  # twins mix their levels
-        station = _add_level(station, view, _drop_rejected(database, view.id, gauge))
+        kept = _drop_rejected(database, view.id, gauge) if database else gauge
+        station = _add_level(station, view, kept)
     if event := _find_worst(view):
         name = _name_alarm(event.kind, event.severity)
         simulated, is_flood = view.simulated or event.simulated, event.kind not in LOW_KINDS
