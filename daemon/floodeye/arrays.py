@@ -13,3 +13,6 @@ Ints: TypeAlias = NDArray[Any]
 
 Mask: TypeAlias = NDArray[Any]
 """Booleans."""
+
+Vectors: TypeAlias = NDArray[Any]
+"""Complex numbers, for points or shifts in a plane: x + iy."""

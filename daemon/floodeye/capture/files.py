@@ -68,7 +68,7 @@ def open_burst(path: Path) -> Burst:
     """Open a video, a still or a folder of frames as one burst, whatever the frames' times."""
     if not path.exists():
         raise UsageError(f"{path}: no such file or folder")
-    paths = _list_frames(path) if path.is_dir() else [path]
+    paths = list_frames(path) if path.is_dir() else [path]
     return FileBurst(next(time_files(paths[:1], None, UTC)).time, tuple(paths)).burst()
 
 
@@ -171,13 +171,14 @@ def file_stamp(status: os.stat_result | None) -> str:
     return f"{status.st_size}:{status.st_mtime_ns}" if status else "-"
 
 
-def _list_frames(folder: Path) -> list[Path]:
+def list_frames(folder: Path, limit: int = MAX_FRAMES) -> list[Path]:
+    """Return a folder's first pictures, in the order of their names. Raises UsageError."""
     paths = [path for path in folder.iterdir() if is_still(path) and not is_ignored(path)]
     if not paths:
         raise UsageError(f"{folder} holds no JPEG, PNG or TIFF frames; for a video, name its file")
-    if len(paths) > MAX_FRAMES:
-        log.warning("using the first %d of the %d frames in %s", MAX_FRAMES, len(paths), folder)
-    return sorted(paths, key=natural_sort_key)
+    if len(paths) > limit:
+        log.warning("using the first %d of the %d frames in %s", limit, len(paths), folder)
+    return sorted(paths, key=natural_sort_key)[:limit]
 
 
 def _group_folder(

@@ -68,12 +68,16 @@ def select_video_stream(container: InputContainer, path: Path) -> av.VideoStream
     return stream
 
 
-def decode_file(container: InputContainer, path: Path) -> Iterator[av.VideoFrame]:
+def decode_file(
+    container: InputContainer, path: Path, threads: bool = True
+) -> Iterator[av.VideoFrame]:
     """Yield a file's frames from its first key frame on.
 
-    Raises `CaptureError` if the file is truncated.
+    `threads` finish sooner, for more CPU and memory. Raises `CaptureError` if the file is truncated.
     """
     stream = select_video_stream(container, path)
+    if not threads:
+        stream.codec_context.thread_type = "NONE"
     ends_s: dict[int, float] = {}
     pictures = 0
     for packet in container.demux():

@@ -18,6 +18,7 @@ from floodeye.cli.demo import demo
 from floodeye.cli.doctor import doctor
 from floodeye.cli.encoding import prepare_encodings
 from floodeye.cli.export import export
+from floodeye.cli.flow import flow
 from floodeye.cli.learn import learn
 from floodeye.cli.measure import MeasureCommand, measure
 from floodeye.cli.notify import notify
@@ -42,6 +43,7 @@ app = typer.Typer(
 app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
 app.command()(learn)
+app.command()(flow)
 app.command()(stereo)
 app.command()(setup)
 app.command()(run)

@@ -6,7 +6,7 @@ Points have x east, y north and z up, in metres.
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -86,15 +86,23 @@ class SurveyHints:
 NO_HINTS = SurveyHints()
 
 
-def read_control_points(path: Path) -> ControlPoints:
-    """Read a table of control points. Points with no name are numbered from 1."""
+def read_control_points(path: Path, needs_height: bool = True) -> ControlPoints:
+    """Read a table of control points. Points with no name are numbered from 1.
+
+    Without `needs_height` that column may be absent, and the heights are then NaN.
+    """
     text = read_text(path, MAX_TABLE_BYTES)
-    table = parse_table(path, text, _CONTROL_COLUMNS, limit_rows=MAX_POINTS)
+    height = replace(ELEVATION, required=needs_height)
+    columns = [height if one is ELEVATION else one for one in _CONTROL_COLUMNS]
+    table = parse_table(path, text, columns, limit_rows=MAX_POINTS)
     pixels = [[table.number(row, axis) for axis in ("pixel_x", "pixel_y")] for row in table.rows]
     names = (row.cells.get("name") or str(n) for n, row in enumerate(table.rows, 1))
     safe_names = tuple(printable(name[:40], "") for name in names)
     unit = find_default_unit(table, text)
-    return ControlPoints(safe_names, np.array(pixels), parse_world_points(table, unit))
+    axes = XYZ if ELEVATION.name in table.rows[0].cells else XYZ[:2]
+    world = np.full((len(pixels), 3), np.nan)
+    world[:, : len(axes)] = parse_world_points(table, unit, axes)
+    return ControlPoints(safe_names, np.array(pixels), world)
 
 
 def read_points(path: Path, limit: int, hints: SurveyHints = NO_HINTS) -> Floats:
@@ -109,10 +117,10 @@ def read_points(path: Path, limit: int, hints: SurveyHints = NO_HINTS) -> Floats
     return settle_axes(path, points, hints) if numbered else points
 
 
-def parse_world_points(table: Table, unit: str | None = None) -> Floats:
+def parse_world_points(table: Table, unit: str | None = None, axes: Sequence[str] = XYZ) -> Floats:
     """Return the points (n, 3), in metres, of a table that has the `WORLD_COLUMNS` columns."""
-    numbers = [[table.number(row, axis) for axis in XYZ] for row in table.rows]
-    return check_coordinates(table.path, np.array(numbers) * find_scales(table, XYZ, unit))
+    numbers = [[table.number(row, axis) for axis in axes] for row in table.rows]
+    return check_coordinates(table.path, np.array(numbers) * find_scales(table, axes, unit))
 
 
 def check_coordinates(path: Path, points: Floats) -> Floats:

@@ -17,7 +17,7 @@ _MIN_CORNER_STRENGTH = 3e-5  # smaller eigenvalue, on OpenCV's scale; fainter is
 _MIN_CORRELATION = 0.8  # correlation of a patch with itself in the later frame
 _AGREEMENT_PX = 0.2  # in the halved frame
 _MIN_POINTS = 8
-_TEXT_CELLS = 0.07 * _CELLS  # a clock and a logo together cover fewer
+TEXT_CELLS = 0.07 * _CELLS  # a clock and a logo together cover fewer
 _STILL_PX = 0.2  # in the whole frame; less than this is not worth the blur of resampling
 
 _GAIN_SAMPLES = 2000
@@ -109,7 +109,10 @@ class Stabiliser:
         """
         if frame.shape[:2] != self._first.shape[:2] or len(self._corners) < _MIN_POINTS:
             return np.eye(2, 3)
-        found = _find_ground_motion(*_track(self._small, self._shrink(frame), self._corners))
+        corners = self._corners
+        moved, correlation = track_corners(self._small, self._shrink(frame), corners, corners)
+        kept = correlation > 0
+        found = _find_ground_motion(corners[kept], moved[kept], correlation[kept])
         if found is None:
             return np.eye(2, 3)
         motion = np.column_stack([found[:, :2], found[:, 2] * 2**self._halvings])
@@ -130,7 +133,7 @@ class Stabiliser:
 
     @cached_property
     def _corners(self) -> Floats:
-        return _find_corners(self._small)
+        return find_corners(self._small)
 
     def _shrink(self, frame: Frame) -> Frame:
         small = to_grey(frame)
@@ -139,7 +142,7 @@ class Stabiliser:
         return small
 
 
-def _find_corners(image: Frame) -> Floats:
+def find_corners(image: Frame) -> Floats:
     """Return the strongest corner of each cell of a grid, as (n, 2) x and y."""
     side = max(6, int(np.sqrt(image.size / _CELLS)))
     edge = _PATCH_PX // 2 + 1
@@ -153,24 +156,29 @@ def _find_corners(image: Frame) -> Floats:
     return distinct
 
 
-def _track(first: Frame, later: Frame, corners: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return where the corners that kept their pattern were and are, and their correlation."""
+def track_corners(
+    first: Frame, later: Frame, corners: Floats, guess: Floats
+) -> tuple[Floats, Floats]:
+    """Return where corners (n, 2) are in a later frame, searching from `guess`.
+
+    With that comes each one's correlation, which is 0 unless it has kept its pattern.
+    """
     # The tracker takes a change of exposure for motion.
     later = cv2.convertScaleAbs(later, alpha=cv2.mean(first)[0] / max(cv2.mean(later)[0], 1))
     moved, found, _ = cv2.calcOpticalFlowPyrLK(
         first,
         later,
         corners,
-        corners.copy(),
+        guess.copy(),
         winSize=(_PATCH_PX, _PATCH_PX),
         maxLevel=2,
         criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.02),
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
     )
     correlation = np.sum(
         _normalised_patches(first, corners) * _normalised_patches(later, moved), axis=1
     )
-    kept = (found.ravel() == 1) & (correlation > _MIN_CORRELATION)
-    return corners[kept], moved[kept], correlation[kept]
+    return moved, np.where((found.ravel() == 1) & (correlation > _MIN_CORRELATION), correlation, 0)
 
 
 def _normalised_patches(image: Frame, centres: Floats) -> Floats:
@@ -189,7 +197,7 @@ def _find_ground_motion(before: Floats, after: Floats, correlation: Floats) -> F
     if not groups:
         return None
     change = 1.003 - correlation  # the margin keeps a perfect match from counting without bound
-    large = [group for group in groups if group[1].sum() > _TEXT_CELLS]
+    large = [group for group in groups if group[1].sum() > TEXT_CELLS]
     if large:
         return min(large, key=lambda g: np.median(change[g[1]]) / g[1].sum() ** 0.25)[0]
     # So few points may all be on one patch of water: believe them only if nearly all agree.
@@ -200,7 +208,7 @@ def _find_ground_motion(before: Floats, after: Floats, correlation: Floats) -> F
 def _find_rigid_groups(before: Floats, after: Floats) -> Iterator[tuple[Floats, Mask]]:
     """Yield up to three sets of points that move as one, each with its motion."""
     remaining = np.linalg.norm(after - before, axis=1) > _AGREEMENT_PX / 4
-    if (~remaining).sum() > _TEXT_CELLS and remaining.mean() < 0.5:
+    if (~remaining).sum() > TEXT_CELLS and remaining.mean() < 0.5:
         yield np.eye(2, 3), ~remaining
         return
     remaining[:] = True

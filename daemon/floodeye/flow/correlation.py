@@ -1,0 +1,154 @@
+"""Ensemble correlation: how far the pattern in a window moves between frames.
+
+The correlation planes of all pairs of frames are summed before the peak is sought, so tracers
+too faint for one pair still count. Only the plane's odd part is kept, which is the correlation at a
+shift less that at the opposite shift. Whatever flickers or sways in place then cancels: standing
+waves, reflections, reeds, the rings of raindrops and what is left of the camera's shake.
+
+The transforms are matrix products, which skip the frequencies that hold only noise.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from floodeye.arrays import Floats, Frame, Ints, Vectors
+from floodeye.numeric import MAD_TO_SIGMA
+
+WINDOW_PX = 32
+MAX_SHIFT_PX = 12
+_MAX_CYCLES = 10  # in a window: finer detail is mostly noise and compression
+_SMOOTHING_PX = 0.7
+_NOISE_FLOOR = 0.02  # of the mean power: weaker frequencies are not amplified further
+_MAX_ELONGATION = 5.0  # of a peak. A straight edge gives a ridge, and no motion along itself
+_BATCH_BYTES = 1_000_000  # of windows at once, so that they stay in the processor's cache
+
+
+class Spacing(NamedTuple):
+    """The pairs of frames, by index, that are about `interval_s` apart."""
+
+    earlier: Ints
+    later: Ints
+    interval_s: float
+
+
+class Peaks(NamedTuple):
+    """For each spacing and window, the shift in pixels and its peak's ratio to the noise.
+
+    `strength` is 0 where the peak's shape gives no shift; `salience` is the ratio regardless.
+    """
+
+    shift_px: Vectors
+    strength: Floats
+    salience: Floats
+
+
+_TAPER = np.sin(np.pi * (np.arange(WINDOW_PX) + 0.5) / WINDOW_PX)
+_SHIFTS = np.arange(-MAX_SHIFT_PX - 1, MAX_SHIFT_PX + 2)
+_CYCLES = np.arange(_MAX_CYCLES + 1)
+_ANGLES = 2 * np.pi * np.outer(_CYCLES, np.arange(WINDOW_PX)) / WINDOW_PX
+_TRANSFORM = (np.vstack([np.cos(_ANGLES), np.sin(_ANGLES)]) * _TAPER).astype(np.float32)
+# The share of a window that still overlaps its twin after each shift.
+_OVERLAP = np.correlate(_TAPER, _TAPER, "full")[WINDOW_PX - 1 + _SHIFTS] / np.sum(_TAPER**2)
+_OVERLAPS = np.outer(_OVERLAP, _OVERLAP).astype(np.float32)
+
+
+def _make_inverse() -> Floats:
+    """Return the matrix from a cross-spectrum's imaginary part to the smoothed, odd plane."""
+    sign, down, across = np.meshgrid([1, -1], _CYCLES, _CYCLES, indexing="ij")
+    y, x = (sign * down).ravel() / WINDOW_PX, across.ravel() / WINDOW_PX
+    weight = np.exp(-2 * (np.pi * _SMOOTHING_PX) ** 2 * (x**2 + y**2))
+    weight *= np.hypot(down, across).ravel() <= _MAX_CYCLES + 0.5
+    weight *= (np.where(down, 1, 0.5) * np.where(across, 1, 0.5)).ravel()  # these occur twice
+    phase = 2 * np.pi * (y[:, None, None] * _SHIFTS[:, None] + x[:, None, None] * _SHIFTS)
+    return np.asarray(-weight[:, None] * np.sin(phase).reshape(len(x), -1), np.float32)
+
+
+_INVERSE = _make_inverse()
+
+
+def correlate_windows(
+    frames: Frame, still: Floats, corners: Ints, spacings: Sequence[Spacing]
+) -> Peaks:
+    """Find the shift in each window, at each spacing. The results are (spacings, windows).
+
+    `frames` is (frames, rows, columns), and `still` their mean. `corners` (n, 2) holds each window's
+    top row and left column.
+    """
+    shape = WINDOW_PX, WINDOW_PX
+    moving, fixed = sliding_window_view(frames, shape, (1, 2)), sliding_window_view(still, shape)
+    batch = max(1, _BATCH_BYTES // (4 * len(frames) * WINDOW_PX**2))
+    spectra = np.empty((len(spacings), len(corners), len(_INVERSE)), np.float32)
+    for start in range(0, len(corners), batch):
+        rows, columns = corners[start : start + batch].T
+        windows = moving[:, rows, columns] - fixed[rows, columns]
+        spectra[:, start : start + batch] = _cross_spectra(windows, spacings)
+    found = [_find_peaks(one @ _INVERSE) for one in spectra]
+    return Peaks(*map(np.array, zip(*found, strict=True)))
+
+
+def _cross_spectra(windows: Floats, spacings: Sequence[Spacing]) -> list[Floats]:
+    """Return for each spacing the imaginary part of each window's mean cross-spectrum.
+
+    It is half whitened, which sharpens the peak and evens out streaks.
+    """
+    count, half = windows.shape[1], len(_CYCLES)
+    parts = _TRANSFORM @ (windows.reshape(-1, WINDOW_PX) @ _TRANSFORM.T).reshape(
+        -1, WINDOW_PX, 2 * half
+    )
+    # Take out each window's mean, which changes with the exposure.
+    flat = np.outer(*[_TRANSFORM.sum(axis=1)] * 2)
+    parts -= parts[:, :1, :1] * (flat / flat[0, 0])
+    (cc, cs), (sc, ss) = np.ascontiguousarray(
+        parts.reshape(-1, 2, half, 2, half).transpose(1, 3, 0, 2, 4)
+    ).reshape(2, 2, len(windows), count, half * half)
+    real = np.concatenate([cc - ss, cc + ss], axis=2)
+    imaginary = np.concatenate([-cs - sc, sc - cs], axis=2)
+    power = _sum_products(real, real) + _sum_products(imaginary, imaginary)
+    weight = (power + _NOISE_FLOOR * power.mean(axis=1, keepdims=True) + 1e-6) ** -0.5
+    spectra = []
+    for spacing in spacings:
+        earlier, later = _as_slice(spacing.earlier), _as_slice(spacing.later)
+        forward = _sum_products(imaginary[later], real[earlier])
+        spectra.append(weight * (forward - _sum_products(real[later], imaginary[earlier])))
+    return spectra
+
+
+def _sum_products(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.einsum("twk,twk->wk", first, second))
+
+
+def _as_slice(indices: Ints) -> slice | Ints:
+    """Return consecutive indices as a slice, which needs no copy."""
+    is_run = indices[-1] - indices[0] + 1 == len(indices)
+    return slice(indices[0], indices[-1] + 1) if is_run else indices
+
+
+def _find_peaks(flat_planes: Floats) -> Peaks:
+    """Locate each plane's highest peak by a Gaussian through its nine values."""
+    side, each = len(_SHIFTS), np.arange(len(flat_planes))
+    planes = flat_planes.reshape(-1, side, side)
+    inner = planes[:, 1:-1, 1:-1].reshape(len(planes), (side - 2) ** 2)
+    row, column = np.array(np.divmod(inner.argmax(axis=1), side - 2)) + 1
+    height = np.maximum(planes[each, row, column], 1e-9)
+
+    sample = np.s_[: side // 2 * side : 3]  # the other half is its mirror image
+    spread = np.median(np.abs(flat_planes[:, sample]) / np.sqrt(_OVERLAPS.ravel()[sample]), axis=1)
+    salience = height / (MAD_TO_SIGMA * spread * np.sqrt(_OVERLAPS[row, column]) + 1e-6)
+
+    near = np.arange(-1, 2)
+    rows, columns = row[:, None, None] + near[:, None], column[:, None, None] + near
+    values = planes[each[:, None, None], rows, columns] / _OVERLAPS[rows, columns]
+    z = np.log(np.maximum(values, 0.1 * height[:, None, None])).transpose(1, 2, 0)
+    slope_x, slope_y = (z[1, 2] - z[1, 0]) / 2, (z[2, 1] - z[0, 1]) / 2
+    xx, yy = 2 * z[1, 1] - z[1, 0] - z[1, 2], 2 * z[1, 1] - z[0, 1] - z[2, 1]
+    xy = (z[0, 2] + z[2, 0] - z[0, 0] - z[2, 2]) / 4
+    determinant = xx * yy - xy**2
+    is_round = (xx > 0) & (determinant * _MAX_ELONGATION**2 > (xx + yy) ** 2)
+    offset = (yy * slope_x - xy * slope_y) + 1j * (xx * slope_y - xy * slope_x)
+    offset /= np.where(is_round, determinant, 1)
+    is_found = is_round & (np.abs(offset) < 1.2)
+    shift_px = _SHIFTS[column] + 1j * _SHIFTS[row] + np.where(is_found, offset, 0)
+    return Peaks(shift_px, np.where(is_found, salience, 0), salience)
