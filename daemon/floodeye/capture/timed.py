@@ -29,8 +29,8 @@ _LUMA_FORMATS = "yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj44
 def read_timed_frames(path: Path, fps: float | None = None) -> Iterator[tuple[Frame, float]]:
     """Yield frames with their times in seconds: their own, or else `fps` apart.
 
-    The first frame comes twice: first in colour, to show. The rest may be grey, and valid only until
-    the next. Raises UsageError if the frames have no times and there is no `fps`.
+    The first frame comes twice: first in colour, to show. The rest may be grey, and valid only
+    until the next. Raises UsageError if the frames have no times and there is no `fps`.
     """
     if not path.exists():
         raise UsageError(f"{path}: no such file or folder")

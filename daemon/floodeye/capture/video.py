@@ -73,7 +73,7 @@ def decode_file(
 ) -> Iterator[av.VideoFrame]:
     """Yield a file's frames from its first key frame on.
 
-    `threads` finish sooner, for more CPU and memory. Raises `CaptureError` if the file is truncated.
+    `threads` finish sooner, for more CPU. Raises `CaptureError` if the file is truncated.
     """
     stream = select_video_stream(container, path)
     if not threads:

@@ -15,7 +15,7 @@ from floodeye.flow.motion import MIN_FRAMES, Motion, measure_motion
 from floodeye.flow.steadying import Steadier
 from floodeye.images import to_grey
 
-MAX_SIDE_PX = 1000  # frames are shrunk by a whole factor until they are no longer than this
+MAX_SIDE_PX = 960
 CLIP_BYTES, MAX_CLIP_FRAMES = 64_000_000, 300
 _REPEAT_SHARE = 0.15  # of the usual change between frames: a codec adds some to a copy
 
@@ -24,8 +24,8 @@ class Clip:
     """Frames of one size, up to what fits in `CLIP_BYTES`. `shrink` is the factor they lost."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape, self.shrink = shape[:2], -(-max(shape[:2]) // MAX_SIDE_PX)
-        rows, columns = (max(1, side // self.shrink) for side in self.shape)
+        self.shape, self.shrink = shape[:2], max(1.0, max(shape[:2]) / MAX_SIDE_PX)
+        rows, columns = (max(1, int(side / self.shrink)) for side in self.shape)
         count = min(CLIP_BYTES // (rows * columns), MAX_CLIP_FRAMES)
         self._frames = np.empty((count, rows, columns), np.uint8)  # takes memory only as it fills
         self._times_s: list[float] = []
@@ -45,7 +45,7 @@ class Clip:
         if self.is_full or (self._times_s and not time_s > self._times_s[-1]):
             return
         _, rows, columns = self._frames.shape
-        whole = to_grey(frame)[: rows * self.shrink, : columns * self.shrink]
+        whole = to_grey(frame)[: round(rows * self.shrink), : round(columns * self.shrink)]
         cv2.resize(whole, (columns, rows), self._frames[len(self)], interpolation=cv2.INTER_AREA)
         self._times_s.append(time_s)
 

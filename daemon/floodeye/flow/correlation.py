@@ -19,6 +19,8 @@ from floodeye.numeric import MAD_TO_SIGMA
 
 WINDOW_PX = 32
 MAX_SHIFT_PX = 12
+MID_GREY = 128
+_LONG_SHARE = 0.3  # of the frames, for a spacing
 _MAX_CYCLES = 10  # in a window: finer detail is mostly noise and compression
 _SMOOTHING_PX = 0.7
 _NOISE_FLOOR = 0.02  # of the mean power: weaker frequencies are not amplified further
@@ -69,21 +71,18 @@ def _make_inverse() -> Floats:
 _INVERSE = _make_inverse()
 
 
-def correlate_windows(
-    frames: Frame, still: Floats, corners: Ints, spacings: Sequence[Spacing]
-) -> Peaks:
+def correlate_windows(frames: Frame, corners: Ints, spacings: Sequence[Spacing]) -> Peaks:
     """Find the shift in each window, at each spacing. The results are (spacings, windows).
 
-    `frames` is (frames, rows, columns), and `still` their mean. `corners` (n, 2) holds each window's
-    top row and left column.
+    `frames` (frames, rows, columns) are high-pass filtered, about `MID_GREY`. `corners` (n, 2)
+    holds each window's top row and left column.
     """
-    shape = WINDOW_PX, WINDOW_PX
-    moving, fixed = sliding_window_view(frames, shape, (1, 2)), sliding_window_view(still, shape)
+    views = sliding_window_view(frames, (WINDOW_PX, WINDOW_PX), (1, 2))
     batch = max(1, _BATCH_BYTES // (4 * len(frames) * WINDOW_PX**2))
     spectra = np.empty((len(spacings), len(corners), len(_INVERSE)), np.float32)
     for start in range(0, len(corners), batch):
         rows, columns = corners[start : start + batch].T
-        windows = moving[:, rows, columns] - fixed[rows, columns]
+        windows = views[:, rows, columns] - np.float32(MID_GREY)
         spectra[:, start : start + batch] = _cross_spectra(windows, spacings)
     found = [_find_peaks(one @ _INVERSE) for one in spectra]
     return Peaks(*map(np.array, zip(*found, strict=True)))
@@ -98,22 +97,32 @@ def _cross_spectra(windows: Floats, spacings: Sequence[Spacing]) -> list[Floats]
     parts = _TRANSFORM @ (windows.reshape(-1, WINDOW_PX) @ _TRANSFORM.T).reshape(
         -1, WINDOW_PX, 2 * half
     )
-    # Take out each window's mean, which changes with the exposure.
-    flat = np.outer(*[_TRANSFORM.sum(axis=1)] * 2)
-    parts -= parts[:, :1, :1] * (flat / flat[0, 0])
     (cc, cs), (sc, ss) = np.ascontiguousarray(
         parts.reshape(-1, 2, half, 2, half).transpose(1, 3, 0, 2, 4)
     ).reshape(2, 2, len(windows), count, half * half)
     real = np.concatenate([cc - ss, cc + ss], axis=2)
     imaginary = np.concatenate([-cs - sc, sc - cs], axis=2)
-    power = _sum_products(real, real) + _sum_products(imaginary, imaginary)
-    weight = (power + _NOISE_FLOOR * power.mean(axis=1, keepdims=True) + 1e-6) ** -0.5
+    # What stands still adds only noise, so the mean goes. But water so slow that it needs a long
+    # spacing is itself in the mean, and would come out too slow.
+    still = real.mean(axis=0), imaginary.mean(axis=0)
+    real -= still[0]
+    imaginary -= still[1]
+    moving = (_sum_products(real, real) + _sum_products(imaginary, imaginary)) / len(windows)
+    weights = _whiten(moving), _whiten(moving + still[0] ** 2 + still[1] ** 2)
     spectra = []
     for spacing in spacings:
         earlier, later = _as_slice(spacing.earlier), _as_slice(spacing.later)
-        forward = _sum_products(imaginary[later], real[earlier])
-        spectra.append(weight * (forward - _sum_products(real[later], imaginary[earlier])))
+        cross = _sum_products(imaginary[later], real[earlier])
+        cross -= _sum_products(real[later], imaginary[earlier])
+        if is_long := spacing.later[0] - spacing.earlier[0] > _LONG_SHARE * len(windows):
+            cross += still[0] * np.sum(imaginary[later] - imaginary[earlier], axis=0)
+            cross -= still[1] * np.sum(real[later] - real[earlier], axis=0)
+        spectra.append(cross * weights[bool(is_long)])
     return spectra
+
+
+def _whiten(power: Floats) -> Floats:
+    return np.asarray((power + _NOISE_FLOOR * power.mean(axis=1, keepdims=True) + 1e-6) ** -0.5)
 
 
 def _sum_products(first: Floats, second: Floats) -> Floats:

@@ -5,6 +5,7 @@ that measures it best. That is all in pixels, so it needs no survey and no level
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import cv2
@@ -14,7 +15,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from floodeye.arrays import Floats, Frame, Ints, Mask, Vectors
 from floodeye.flow.correlation import (
     MAX_SHIFT_PX,
+    MID_GREY,
     WINDOW_PX,
+    Peaks,
     Spacing,
     correlate_windows,
 )
@@ -23,7 +26,7 @@ NoFlowReason = Literal["too_few_frames", "frame_rate", "no_tracers", "precipitat
 ADVICE = {
     "too_few_frames": "A velocity needs four frames or more, with their times",
     "frame_rate": "The water changes too much from frame to frame; take more frames a second",
-    "no_tracers": "No current is seen: the water is still, or carries no pattern that can be followed",
+    "no_tracers": "No current is seen: the water is still, or has no pattern to follow",
     "precipitation": "Falling rain or snow hides the water's motion",
     "section_unmeasured": "Too little of the section has a velocity; check that it is in the "
     "picture, on the control points' grid, or choose one nearer the camera",
@@ -34,7 +37,9 @@ CELL_PX = WINDOW_PX // 2
 MIN_FRAMES = 4
 MIN_CELLS = 6
 _HALVINGS = 3  # so the largest shift between two frames is 8 times MAX_SHIFT_PX
+_DETAIL_PX = 7
 _SPACING_TOLERANCE = 0.12
+_LONGEST_SHARE = 0.85  # of the clip, for a spacing
 _MIN_SALIENCE, _WORTH_A_CLOSER_LOOK = 6.0, 4.5  # noise reaches about 4
 _MIN_SHIFT_PX = 2.5  # any nearer, a peak is pushed outwards by its own mirror image
 _AGREEMENT = 0.3  # between spacings, and between neighbours, as a share of the speed
@@ -59,14 +64,14 @@ class Motion:
     window_px: Floats
     interval_s: Floats
     reason: NoFlowReason | None = None
-    cell_px: int = CELL_PX
+    cell_px: float = CELL_PX
 
     @property
     def measured(self) -> Mask:
         """Which cells have a motion."""
         return np.isfinite(self.px_per_s)
 
-    def enlarged(self, factor: int) -> "Motion":
+    def enlarged(self, factor: float) -> "Motion":
         """Return the motion in the pixels of frames that are so many times larger."""
         return replace(
             self,
@@ -87,7 +92,10 @@ class _Trial(NamedTuple):
 
 
 def measure_motion(frames: Frame, times_s: Floats) -> Motion:
-    """Measure steadied grey frames (frames, rows, columns), taken at rising times."""
+    """Measure steadied grey frames (frames, rows, columns), taken at rising times.
+
+    The frames are overwritten.
+    """
     shape = _grid_shape(frames.shape[1:])
     row, column = np.indices(shape) * CELL_PX + (WINDOW_PX - 1) / 2
     centres, nothing = column + 1j * row, np.full(shape, np.nan)
@@ -106,7 +114,9 @@ def measure_motion(frames: Frame, times_s: Floats) -> Motion:
     texture = pyramid.describe_cells(shape, spacings[0])
 
     # A window reaches beyond its cell, and so on to the bank.
-    is_found &= texture.change > 0.1 * cv2.blur(texture.change, (3, 3))
+    is_found &= texture.change > np.where(texture.is_ground, 0.6, 0.1) * cv2.blur(
+        texture.change, (3, 3)
+    )
     for cell in zip(*np.nonzero(is_found & texture.is_ground), strict=True):
         spacing = trials[chosen[cell]].spacing
         is_found[cell] = pyramid.shows_shift(centres[cell], px_per_s[cell], spacing)
@@ -133,16 +143,19 @@ def choose_spacings(times_s: Floats) -> list[Spacing]:
     """Pair the frames at their usual interval, at twice that, and so on, by their true times."""
     intervals_s = np.diff(times_s)
     alike = np.abs(intervals_s[:, None] - intervals_s) <= _SPACING_TOLERANCE * intervals_s[:, None]
-    target_s = float(intervals_s[alike[alike.sum(axis=1).argmax()]].mean())
+    usual_s = float(intervals_s[alike[alike.sum(axis=1).argmax()]].mean())
+    longest_s = _LONGEST_SHARE * (times_s[-1] - times_s[0])
+    steps = [2**n for n in range(10) if 2**n * usual_s <= longest_s]
+    if steps and longest_s / usual_s >= 1.3 * steps[-1] + 1:  # the slowest water needs the longest
+        steps.append(int(longest_s / usual_s))
     spacings = []
-    while 0 < target_s <= 0.6 * (times_s[-1] - times_s[0]):
+    for target_s in np.multiply(steps, usual_s):
         later = np.abs(times_s - times_s[:, None] - target_s).argmin(axis=1)
         gaps_s = times_s[later] - times_s
         tolerance_s = min(_SPACING_TOLERANCE * target_s, 0.6 * np.median(intervals_s))
         earlier = np.flatnonzero(np.abs(gaps_s - target_s) <= tolerance_s)
         if len(earlier) >= 2:
             spacings.append(Spacing(earlier, later[earlier], float(gaps_s[earlier].mean())))
-        target_s *= 2
     return spacings
 
 
@@ -155,31 +168,38 @@ class _Texture(NamedTuple):
 
 
 class _Pyramid:
-    """The frames at their own size and at each halving, with their means."""
+    """The frames' detail at their own size and at each halving, with its means."""
 
     def __init__(self, frames: Frame) -> None:
-        self._stacks = [frames]
-        while len(self._stacks) <= _HALVINGS and min(frames.shape[1:]) >= 2 * WINDOW_PX:
+        self._stacks: list[Frame] = []
+        while len(self._stacks) < _HALVINGS and min(frames.shape[1:]) >= 2 * WINDOW_PX:
             rows, columns = frames.shape[1] // 2, frames.shape[2] // 2
             even = frames[:, : 2 * rows, : 2 * columns]
-            frames = np.array([cv2.resize(one, (columns, rows)) for one in even])
             self._stacks.append(frames)
-        self._stills = [_average(stack) for stack in self._stacks]
+            frames = np.array([cv2.resize(one, (columns, rows)) for one in even])
+        self._stacks.append(frames)
+        # Broad features give a broad peak, which the window's taper pulls towards no shift.
+        for frame in chain(*self._stacks):
+            cv2.addWeighted(
+                frame, 1, cv2.blur(frame, (_DETAIL_PX, _DETAIL_PX)), -1, MID_GREY, frame
+            )
+        self._stills = [_average(stack) for stack in self._stacks[:2]]
 
     def try_all(self, centres: Vectors, spacings: list[Spacing]) -> list[_Trial]:
         """Correlate at every size. The finest costs most, so it is tried only where one moves."""
         trials, is_promising = [], np.full(centres.shape, len(self._stacks) == 1)
         for halvings in reversed(range(len(self._stacks))):
-            frames, still = self._stacks[halvings], self._stills[halvings]
+            frames = self._stacks[halvings]
             shape = _grid_shape(frames.shape[1:])
             cells = np.argwhere(np.ones(shape) if halvings else is_promising)
             if not len(cells):
                 continue
             used = spacings[:1] if halvings > 1 else spacings  # large windows are for fast water
-            peaks = correlate_windows(frames, still, cells * CELL_PX, used)
+            peaks = correlate_windows(frames, cells * CELL_PX, used)
             size_px = np.abs(peaks.shift_px)
             is_valid = (peaks.strength > _MIN_SALIENCE) & (size_px > _MIN_SHIFT_PX)
             is_valid &= size_px < MAX_SHIFT_PX
+            is_valid[1:] &= _follows_shorter_spacing(peaks, used)
             spread = _Spreader(cells, shape, centres, halvings)
             for spacing, shift_px, strength in zip(
                 used, peaks.shift_px, peaks.strength * is_valid, strict=True
@@ -194,11 +214,11 @@ class _Pyramid:
     def describe_cells(self, shape: tuple[int, int], spacing: Spacing) -> _Texture:
         """Judge each cell by the detail at its centre, in a few pairs of frames."""
         halvings = min(1, len(self._stacks) - 1)
-        frames, still = self._stacks[halvings], _keep_detail(self._stills[halvings])
+        frames, still = self._stacks[halvings], self._stills[halvings]
         change, kept = np.zeros_like(still), np.zeros_like(still)
         pairs = np.column_stack(spacing[:2])[:: max(1, len(spacing.earlier) // 8)]
         for pair in pairs:
-            earlier, later = (_keep_detail(frames[index]) - still for index in pair)
+            earlier, later = (frames[index] - still for index in pair)
             change += earlier * earlier + later * later
             kept += 2 * earlier * later
         side = CELL_PX >> halvings
@@ -206,7 +226,7 @@ class _Pyramid:
         size = shape[0] * side, shape[1] * side
         still, change, kept = (
             cv2.resize(one[inner][: size[0], : size[1]], shape[::-1], interpolation=cv2.INTER_AREA)
-            for one in (still * still, change / (2 * len(pairs)), kept / (2 * len(pairs)))
+            for one in ((still - MID_GREY) ** 2, change / (2 * len(pairs)), kept / (2 * len(pairs)))
         )
         is_ground = still > _GROUND_RATIO * change
         return _Texture(
@@ -257,6 +277,17 @@ class _Spreader:
         )
         agrees = square <= (x * x + y * y) * (1 + _AGREEMENT**2)
         return x + 1j * y, np.where((weight > 0.5) & agrees, mean_strength, 0)
+
+
+def _follows_shorter_spacing(peaks: Peaks, spacings: list[Spacing]) -> Mask:
+    """Tell for each spacing but the first whether the one before shows the same motion.
+
+    A pattern that repeats itself, or sways, can match after a long time by chance.
+    """
+    intervals_s = np.array([one.interval_s for one in spacings])[:, None]
+    expected_px = peaks.shift_px[1:] * intervals_s[:-1] / intervals_s[1:]
+    is_near = np.abs(peaks.shift_px[:-1] - expected_px) < _MIN_SHIFT_PX
+    return np.asarray(is_near & (peaks.salience[:-1] > _WORTH_A_CLOSER_LOOK))
 
 
 def _choose_trials(trials: list[_Trial]) -> tuple[Ints, Mask]:
@@ -319,8 +350,3 @@ def _average(frames: Frame) -> Floats:
     for frame in frames:
         cv2.accumulate(frame, total)
     return total / np.float32(len(frames))
-
-
-def _keep_detail(image: Frame | Floats) -> Floats:
-    values = image.astype(np.float32)
-    return np.asarray(values - cv2.blur(values, (7, 7)), np.float32)

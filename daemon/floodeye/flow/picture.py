@@ -109,7 +109,7 @@ def _draw_profile(section: Section, discharge: Discharge) -> Frame:
             (column + half_px, round(surface_px - up_px * speed / speeds[-1])),
         )
         cv2.rectangle(panel, *corners, *((_MEASURED, -1) if is_measured else (_INK, 1)))
-    label = "Surface velocity (m/s) above, depth (m) below. Solid bars are measured; open bars are filled in."
+    label = "Surface velocity in m/s: solid where measured, open where filled in. Depth in m."
     _write(panel, label, _MARGIN_PX, 22)
     return panel
 

@@ -4,19 +4,16 @@ Foam on a slow canal keeps its pattern as well as a wall does, and may fill the 
 ground is the slowest large group of points that move as one, not the commonest or the sharpest.
 """
 
-from functools import cached_property
-
 import cv2
 import numpy as np
 
 from floodeye.arrays import Floats, Frame, Mask, Vectors
+from floodeye.images import resize_image
 from floodeye.level.composite import TEXT_CELLS, find_corners, track_corners
-from floodeye.level.water import find_water
 
 _STILL_PX, _RIGID_PX, _NEAR_PX = 0.15, 0.3, 1.5  # all in the halved frame
 _SAMPLES = 6  # frames in which points are compared
 _HYPOTHESES = 150
-_MAX_DRIFT_PER_S = 0.02  # of the picture's width
 
 
 class Steadier:
@@ -32,12 +29,19 @@ class Steadier:
     def steady(self, frames: Frame, times_s: Floats) -> None:
         """Steady frames (frames, rows, columns) in place. With no ground in view they stay."""
         samples = np.unique(np.linspace(0, len(frames) - 1, _SAMPLES).round().astype(int))
-        if len(self._points) <= TEXT_CELLS or self._has_stood_still(frames[samples]):
+        if (
+            len(samples) < 2
+            or len(self._points) <= TEXT_CELLS
+            or self._has_stood_still(frames[samples])
+        ):
             return
         tracks = self._track_all(frames)
         ground = _find_ground(self._points, tracks[samples])
-        if ground is None or self._is_water(ground, tracks, times_s):
+        if ground is None:
             return
+        if self._is_all_water(ground, tracks[samples]):  # its steady motion is then the current
+            travel = np.mean(tracks[-1, ground] - tracks[0, ground])
+            tracks -= (travel * (times_s - times_s[0]) / np.ptp(times_s))[:, None]
         for frame, track in zip(frames, tracks, strict=True):
             if (seen := ground & np.isfinite(track)).sum() >= ground.sum() / 3:
                 self._turn, self._shift = _fit_similarity(self._points[seen], track[seen])
@@ -66,18 +70,16 @@ class Steadier:
         moved, correlation = track_corners(self._small, cv2.pyrDown(frame), self._corners, start)
         return np.where(correlation > 0, _to_vectors(moved), np.nan)
 
-    def _is_water(self, group: Mask, tracks: Vectors, times_s: Floats) -> bool:
-        """Tell whether a group that is all there is to track is a picture full of water."""
-        if group.sum() < 0.9 * np.mean(np.isfinite(tracks).sum(axis=1)):
+    def _is_all_water(self, group: Mask, tracks: Vectors) -> bool:
+        """Tell whether a group is all there is to track, and the picture looks alike all over."""
+        if group.sum() < 0.9 * np.isfinite(tracks).all(axis=0).sum():
             return False
-        drift_px = np.abs(np.mean(tracks[-1, group] - tracks[0, group]))
-        if drift_px > _MAX_DRIFT_PER_S * self._small.shape[1] * (times_s[-1] - times_s[0]):
-            return bool(np.mean(self._is_on_water[group]) > 0.5)
-        return bool(np.mean(self._is_on_water[group]) > 0.9)
-
-    @cached_property
-    def _is_on_water(self) -> Mask:
-        return np.asarray(find_water(self._first, 256).at(2 * self._corners[None])[0, 0] > 0)
+        grey = self._small.astype(np.float32)
+        detail = np.abs(grey - cv2.blur(grey, (7, 7)))
+        brightness, contrast = (resize_image(one, (4, 6)) for one in (grey, detail))
+        return bool(
+            np.ptp(brightness) < 0.15 * brightness.mean() and contrast.max() < 1.6 * contrast.min()
+        )
 
     def _warp(self, frame: Frame) -> None:
         turn, shift = self._turn, 2 * self._shift
@@ -115,9 +117,12 @@ def _find_ground(points: Vectors, tracks: Vectors) -> Mask | None:
             groups.append((float(np.abs(seen - start)[:, members].mean()), members))
     if not groups:
         return None
-    slowest_px = min(travel_px for travel_px, _ in groups)
+    # Where a slow current and a drift are alike, the ground is the group round the other.
+    limit_px = 4 * min(travel_px for travel_px, _ in groups)
+    offset_px = np.abs(start - points.mean())
+    slow = [members for travel_px, members in groups if travel_px <= limit_px]
     ground = np.zeros(len(points), bool)
-    ground[kept] = max((one for px, one in groups if px < slowest_px + _NEAR_PX), key=np.sum)
+    ground[kept] = max(slow, key=lambda members: offset_px[members].mean())
     return ground
 
 
