@@ -15,6 +15,7 @@ from floodeye.errors import FloodeyeError
 from floodeye.payloads import (
     AlarmPayload,
     EvidencePayload,
+    FlowPayload,
     LevelPayload,
     SnapshotPayload,
     StatusPayload,
@@ -42,6 +43,7 @@ Incoming = (
 # By topic: the model, the field that a `+` stands for, and the most bytes.
 _TOPICS: dict[str, tuple[type[Incoming], str | None, int]] = {
     "level/+": (LevelPayload, "gauge", 16_000),
+    "flow/+": (FlowPayload, "gauge", 16_000),
     "waves/+": (WavesPayload, "rig", 32_000),
     "alarm/+": (AlarmPayload, "alarm", 32_000),
     "snapshot/+": (SnapshotPayload, "camera", 500_000),

@@ -22,7 +22,7 @@ from pydantic import (
 
 from floodeye.config.alarms import Severity
 from floodeye.config.base import MAX_COORDINATE_M, AlarmId, Id
-from floodeye.readings import Quality, Range, Reading, Waves, utc_text
+from floodeye.readings import DischargeSource, Quality, Range, Reading, Waves, utc_text
 
 MAX_ENTRIES = 1000  # gauges, cameras or alarms of one station
 KEY_SUFFIX_CHARS = 8  # by which a status names a trusted key
@@ -110,10 +110,20 @@ class LevelPayload(ShortLevel):
     volume_m3: Volume | None = None
     outflow_m3_per_s: Rate | None = Field(None, description="Net; negative while the basin fills.")
     outflow_sigma_m3_per_s: Amount | None = None
+    velocity_m_s: Amount | None = Field(None, description="At the surface, across the section.")
+    discharge_m3_s: Amount | None = None
+    discharge_sigma_m3_s: Amount | None = None
+    discharge_source: DischargeSource | None = None
+    measured_share: Annotated[float, Field(ge=0, le=1)] | None = None
+    flow_reasons: Words = ()
 
     def reading(self) -> Reading:
         """Return the reading that this payload carries."""
         return Reading(**{name: value for name, value in self if name != "series"})
+
+
+class FlowPayload(LevelPayload):
+    """`flow/<gauge>`: a reading once more, with the velocity and discharge measured after it."""
 
 
 class WavesPayload(Payload):

@@ -6,8 +6,13 @@ from typing import Any, Literal, Self
 
 Quality = Literal["good", "suspect", "blind"]
 Range = Literal["within", "above", "below"]
+DischargeSource = Literal["measured", "rated", "extrapolated"]
 PAST_AFTER = timedelta(hours=1)  # a picture this much older than one at hand is a backlog
 STORAGE_FIELDS = ("volume_m3", "outflow_m3_per_s", "outflow_sigma_m3_per_s")
+FLOW_FIELDS = (
+    *("velocity_m_s", "discharge_m3_s", "discharge_sigma_m3_s"),
+    *("discharge_source", "measured_share", "flow_reasons"),
+)
 
 
 def utc_text(time: datetime) -> str:
@@ -25,6 +30,8 @@ class Reading:
     A picture from an inbox has the time at which it `arrived`. It is `late` if the station already
     had a newer one, and `past` if it had one that was much newer.
     Only a gauge with a basin gives a volume and an outflow, which is negative while it fills.
+    Only one with a section gives a surface velocity, and one with a section or a rating a
+    discharge. `flow_reasons` say why those are missing or in doubt.
     """
 
     station: str
@@ -46,6 +53,12 @@ class Reading:
     volume_m3: float | None = None
     outflow_m3_per_s: float | None = None
     outflow_sigma_m3_per_s: float | None = None
+    velocity_m_s: float | None = None
+    discharge_m3_s: float | None = None
+    discharge_sigma_m3_s: float | None = None
+    discharge_source: DischargeSource | None = None
+    measured_share: float | None = None
+    flow_reasons: tuple[str, ...] = ()
 
     @property
     def moment(self) -> datetime:
@@ -60,7 +73,8 @@ class Reading:
     def from_payload(cls, payload: dict[str, Any]) -> Self:
         """Rebuild a reading from the JSON object that this station stored."""
         times = {k: datetime.fromisoformat(payload[k]) for k in ("time", "arrived") if k in payload}
-        fields: dict[str, Any] = payload | times | {"reasons": tuple(payload["reasons"])}
+        reasons = {"reasons": payload["reasons"], "flow_reasons": payload.get("flow_reasons", ())}
+        fields: dict[str, Any] = payload | times | {k: tuple(v) for k, v in reasons.items()}
         return cls(**fields)
 
 

@@ -40,6 +40,7 @@ _LATER_DEFAULTS = {
     "exclusions": (),
     "learn": True,
     "method": "default",
+    "rating": None,
 }
 
 

@@ -84,5 +84,6 @@ def _to_grey_frame(frame: "av.VideoFrame") -> Frame:
     if frame.format.name not in _LUMA_FORMATS:
         return np.rot90(frame.to_ndarray(format="gray"), round(frame.rotation / 90))
     plane = frame.planes[0]
-    luma = np.frombuffer(plane, np.uint8, plane.line_size * frame.height).reshape(frame.height, -1)
+    size_bytes = plane.line_size * frame.height
+    luma: Frame = np.frombuffer(memoryview(plane), np.uint8, size_bytes).reshape(frame.height, -1)
     return np.rot90(luma[:, : frame.width], round(frame.rotation / 90))

@@ -167,10 +167,8 @@ def _summarise(
 ) -> dict[str, Any]:
     from floodeye.flow.discharge import MIN_MEASURED_SHARE
 
-    speed_m_s, reason = (
-        field.speed_m_s,
-        found.motion.reason or ("" if len(field.pixels) else "no_tracers"),
-    )
+    speed_m_s = field.speed_m_s
+    reason: str = found.motion.reason or ("" if speed_m_s else "no_tracers")
     result: dict[str, Any] = {
         "speed_m_s": speed_m_s and round(speed_m_s, 4),
         "cells": len(field.pixels),

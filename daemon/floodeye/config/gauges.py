@@ -6,6 +6,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from floodeye.config.alarms import Window
 from floodeye.config.base import Coordinate, Id, LocalPath, Pixel, Point, Polygon, Section
+from floodeye.config.rating import RatingSettings
 
 MAX_SECTION_POINTS = 10_000
 SURVEY_FILE_KEYS = ("unit", "order", "start_m", "end_m", "section_bearing_deg")
@@ -147,6 +148,8 @@ class Gauge(Section):
     """
     basin: Basin | None = None
     """The lake or reservoir behind it, which turns levels into stored volume and outflow."""
+    rating: RatingSettings | None = None
+    """The stage-discharge curve, which gives a discharge where none is measured."""
 
 
 class Combined(Section):
@@ -166,6 +169,8 @@ class Combined(Section):
     """How long a gauge's last reading stands in for a new one."""
     basin: Basin | None = None
     """The lake or reservoir behind it, which turns levels into stored volume and outflow."""
+    rating: RatingSettings | None = None
+    """The stage-discharge curve, which gives a discharge where none is measured."""
 
 
 class Rig(Section):
@@ -214,3 +219,5 @@ class Rig(Section):
     """
     basin: Basin | None = None
     """The lake or reservoir behind it, which turns levels into stored volume and outflow."""
+    rating: RatingSettings | None = None
+    """The stage-discharge curve, which gives a discharge where none is measured."""

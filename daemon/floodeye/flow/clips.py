@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from floodeye.arrays import Floats, Frame
 from floodeye.errors import CaptureError
@@ -105,7 +106,8 @@ class MotionMeter:
         if self._motion is None or len(frames) >= MIN_FRAMES:
             self._steadier = self._steadier or Steadier(frames[0].copy())
             self._steadier.steady(frames, times_s)
-            motion = measure_motion(frames, times_s)
+            with threadpool_limits(1, "blas"):  # on matrices this small, more threads only spin
+                motion = measure_motion(frames, times_s)
             self._motion = _merge(self._motion, motion) if self._motion else motion
             self._frames += len(frames)
             self._duration_s += float(times_s[-1] - times_s[0])

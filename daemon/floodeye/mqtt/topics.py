@@ -25,6 +25,10 @@ class Topics:
         """Build the message of a reading."""
         return self.message(f"level/{reading.gauge}", encode_reading(reading) | {"series": series})
 
+    def flow(self, reading: Reading, series: str) -> Message:
+        """Build the message of a reading whose flow has been measured."""
+        return self.message(f"flow/{reading.gauge}", encode_reading(reading) | {"series": series})
+
     def waves(self, waves: Waves, reading: Reading, series: str) -> Message:
         """Build the message of a wave record, which `reading` ended."""
         return self.message(
