@@ -32,7 +32,7 @@ def capture(source, **keys):
     request = _make_request(camera(source, **{"warmup_s": 0.0, "burst_fps": 50.0} | keys))
     with closing(_read_source(request)) as offered:
         taken = select_frames(offered, request.frames, request.fps, request.warmup_s)
-        return [round(np.median(frame), -1) for _, frame in taken]
+        return [round(np.median(frame), -1) for _, frame, _ in taken]
 
 
 def jpeg(grey=NEW):

@@ -8,7 +8,7 @@ from floodeye.capture.protocol import LazyFrame, select_frames
 
 def selected_times(stream_s, arrived_s, frames=16):
     offered = (LazyFrame(s, a, lambda: 0) for s, a in zip(stream_s, arrived_s, strict=True))
-    return np.array([time_s for time_s, _ in select_frames(offered, frames, 4.0, 1.0)])
+    return np.array([time_s for time_s, *_ in select_frames(offered, frames, 4.0, 1.0)])
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
@@ -46,7 +46,7 @@ def test_a_single_frame_is_never_from_a_camera_s_backlog(fps, backlog_s, speed, 
         LazyFrame(s + 77, a, lambda s=s: s, buffered=True)
         for s, a in zip(taken_s, arrived_s, strict=True)
     )
-    ((time_s, true_s),) = select_frames(offered, 1, 4.0, warmup_s)
+    ((time_s, true_s, _),) = select_frames(offered, 1, 4.0, warmup_s)
     assert true_s >= warmup_s - 1e-9
     assert time_s == pytest.approx(true_s)
 

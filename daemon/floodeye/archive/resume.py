@@ -40,26 +40,26 @@ _LATER_DEFAULTS = {
     "exclusions": (),
     "learn": True,
     "method": "default",
-    "rating": None,
+    "flow": None,
 }
 
 
 def settings_digest(config: Config) -> str:
     """Return a digest of the settings that decide what a burst reads.
 
-    Files count by their content. Alarms, combining and the broker do not count.
+    Files count by their content. Alarms, ratings, combining and the broker do not count.
     """
     facts = {
         "version": "0.1.0",  # of the release that defined this digest
         "station": config.station.id,
         "cameras": [_dump_section(camera, "source") for camera in config.cameras],
-        "gauges": [_dump_section(gauge, "basin") for gauge in config.gauges],
+        "gauges": [_dump_section(gauge, "basin", "rating") for gauge in config.gauges],
     }
     return hashlib.sha256(json.dumps(facts, default=_encode_setting).encode()).hexdigest()
 
 
-def _dump_section(section: Section, unused: str) -> dict[str, object]:
-    fields = section.model_dump(exclude={unused})
+def _dump_section(section: Section, *unused: str) -> dict[str, object]:
+    fields = section.model_dump(exclude=set(unused))
     return {
         key: value for key, value in fields.items() if (key, value) not in _LATER_DEFAULTS.items()
     }

@@ -1,6 +1,6 @@
 """A burst of frames, and the size limits that keep one within a small board's memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -28,6 +28,11 @@ class Burst:
     simulated: bool = False
     past: bool = False
     """True if the inbox already holds a much newer burst."""
+    frame_times_s: Sequence[float] = ()
+    """When each frame was taken, from any zero: NaN or absent where that is not known exactly.
+
+    A frame's entry is there once `frames()` has yielded it.
+    """
 
 
 class CutShortError(CaptureError):

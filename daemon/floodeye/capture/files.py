@@ -1,13 +1,15 @@
 """Group video and picture files into bursts: in memory, or on disk for a whole archive."""
 
+import json
 import logging
 import os
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
-from itertools import groupby
+from functools import partial
+from itertools import groupby, pairwise
 from pathlib import Path
 
 from floodeye.arrays import Frame
@@ -30,7 +32,7 @@ _TABLES = """
     PRAGMA cache_size = -1000;
     CREATE TABLE found (camera TEXT, folder BLOB, rank BLOB, path BLOB);
     CREATE TABLE timed (folder BLOB, time TEXT, path BLOB, origin TEXT);
-    CREATE TABLE bursts (time TEXT, camera TEXT, paths BLOB, stamps TEXT);
+    CREATE TABLE bursts (time TEXT, camera TEXT, paths BLOB, stamps TEXT, times_s TEXT);
     CREATE INDEX bursts_in_order ON bursts (time);
 """
 
@@ -41,27 +43,33 @@ class FileBurst:
 
     time: datetime
     paths: tuple[Path, ...]
+    times_s: tuple[float, ...] = ()
+    """Those of the stills, if they are known exactly."""
 
     def burst(self) -> Burst:
         """Return the burst, whose frames are decoded only when they are read."""
         # A name need not be UTF-8, but JSON, SQLite and MQTT take nothing else.
         source = self.paths[0].name.encode(errors="surrogateescape").decode(errors="replace")
-        return Burst(self.time, source, self._frames)
+        read_s: list[float] = []
+        return Burst(self.time, source, partial(self._frames, read_s), frame_times_s=read_s)
 
-    def _frames(self) -> Iterator[Frame]:
+    def _frames(self, read_s: list[float]) -> Iterator[Frame]:
         size = None
-        for frame in self._decode():
+        read_s.clear()
+        for frame in self._decode(read_s):
             size = size or frame.shape[:2]
             if frame.shape[:2] != size:
                 raise CaptureError(f"the frames of the burst at {self.paths[0]} differ in size")
             yield frame
 
-    def _decode(self) -> Iterator[Frame]:
+    def _decode(self, read_s: list[float]) -> Iterator[Frame]:
         if is_still(self.paths[0]):
-            return read_stills(self.paths[:MAX_FRAMES])
+            return read_stills(
+                self.paths[:MAX_FRAMES], lambda at: read_s.extend(self.times_s[at : at + 1])
+            )
         from floodeye.capture.video import read_video  # a station with stills never loads FFmpeg
 
-        return read_video(self.paths[0])
+        return read_video(self.paths[0], times_s=read_s)
 
 
 def open_burst(path: Path) -> Burst:
@@ -121,21 +129,17 @@ class Catalogue:
             for burst in _group_folder(files, time_format, doubts):
                 paths = b"\0".join(bytes(path.absolute()) for path in burst.paths)
                 stamps = " ".join(file_stamp(stat_or_none(path)) for path in burst.paths)
-                row = _format_time(burst.time), camera_id, paths, stamps
-                self._db.execute("INSERT INTO bursts VALUES (?, ?, ?, ?)", row)
+                row = _format_time(burst.time), camera_id, paths, stamps, json.dumps(burst.times_s)
+                self._db.execute("INSERT INTO bursts VALUES (?, ?, ?, ?, ?)", row)
         doubts.warn()
 
     def bursts(self) -> Iterator[tuple[str, FileBurst, str]]:
         """Yield each burst's camera, files and file stamps, in time order."""
         rows = self._db.execute("SELECT * FROM bursts ORDER BY time, rowid")
-        for time, camera_id, paths, stamps in rows:
-            yield (
-                camera_id,
-                FileBurst(
-                    datetime.fromisoformat(time), tuple(map(_decode_path, paths.split(b"\0")))
-                ),
-                stamps,
-            )
+        for time, camera_id, paths, stamps, times_s in rows:
+            files = tuple(map(_decode_path, paths.split(b"\0")))
+            burst = FileBurst(datetime.fromisoformat(time), files, tuple(json.loads(times_s)))
+            yield camera_id, burst, stamps
 
     def counts(self) -> dict[str, int]:
         """Return the number of bursts of each camera."""
@@ -181,6 +185,20 @@ def list_frames(folder: Path, limit: int = MAX_FRAMES) -> list[Path]:
     return sorted(paths, key=natural_sort_key)[:limit]
 
 
+def exact_times_s(files: Sequence[TimedFile]) -> tuple[float, ...]:
+    """Return the seconds from the first still to each, or () if they are too rough for a velocity.
+
+    They must give fractions of a second, and be evenly spaced or rounded to a tenth of a gap.
+    """
+    gaps_us = [(b.time - a.time) // timedelta(microseconds=1) for a, b in pairwise(files)]
+    if not gaps_us or min(gaps_us) <= 0 or any(one.origin == "modified" for one in files):
+        return ()
+    digit_us = max(10**n for n in range(7) if not any(f.time.microsecond % 10**n for f in files))
+    if digit_us == 10**6 or (len(set(gaps_us)) > 1 and 10 * digit_us > min(gaps_us)):
+        return ()
+    return tuple((one.time - files[0].time).total_seconds() for one in files)
+
+
 def _group_folder(
     files: Iterable[TimedFile], time_format: str | None, doubts: TimeDoubts
 ) -> Iterator[FileBurst]:
@@ -203,7 +221,7 @@ def _group_folder(
 
 
 def _make_burst(run: list[TimedFile]) -> FileBurst:
-    return FileBurst(run[0].time, tuple(file.path for file in run))
+    return FileBurst(run[0].time, tuple(file.path for file in run), exact_times_s(run))
 
 
 def _can_share_burst(file: TimedFile, time_format: str | None) -> bool:

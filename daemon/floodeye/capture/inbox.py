@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from math import inf
 from pathlib import Path
 from typing import Protocol
@@ -216,7 +217,9 @@ class Inbox:
                 if self._drop_if_measured(path):
                     return None
                 self._next_catch_at = began_at + self._catch_every_s
-                return replace(files.burst(), frames=held.frames)
+                times_s: list[float] = []
+                frames = partial(held.frames, times_s)
+                return replace(files.burst(), frames=frames, frame_times_s=times_s)
         pending = self._pending[path]
         if pending.rewrites < 2 or began_at - pending.first_seen < STALLED_S:
             return None

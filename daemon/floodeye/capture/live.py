@@ -13,7 +13,7 @@ from urllib.parse import unquote, urlsplit
 
 from floodeye.arrays import Frame
 from floodeye.capture.burst import Burst, failed_burst
-from floodeye.capture.protocol import CaptureRequest, receive_frames
+from floodeye.capture.protocol import CaptureRequest, SentFrame, receive_frames
 from floodeye.capture.supervisor import ChildProcess
 from floodeye.config.base import read_secret
 from floodeye.config.cameras import Camera
@@ -28,10 +28,11 @@ MIN_FRAMES = 3
 
 @dataclass(frozen=True, eq=False)
 class TimedFrame:
-    """A frame, and when it was taken."""
+    """A frame, and when it was taken: by the station's clock, and by the camera's or else NaN."""
 
     time: datetime
     frame: Frame
+    taken_s: float
 
 
 class LiveCamera:
@@ -39,7 +40,7 @@ class LiveCamera:
 
     def __init__(self, camera: Camera) -> None:
         self._camera = camera
-        self._process: ChildProcess[tuple[float, Frame]] | None = None
+        self._process: ChildProcess[SentFrame] | None = None
         self._has_warned_of_size = False
         self.deadline_s = camera.deadline_s
 
@@ -54,14 +55,18 @@ class LiveCamera:
         except CaptureError as error:
             return failed_burst(now, self._camera.label, str(error), "camera_lost")
 
+        times_s = [first.taken_s]
+
         def frames() -> Iterator[Frame]:
             try:
                 yield first.frame
-                yield from (later.frame for later in timed)
+                for later in timed:
+                    times_s.append(later.taken_s)
+                    yield later.frame
             finally:
                 timed.close()
 
-        return Burst(first.time, self._camera.label, frames)
+        return Burst(first.time, self._camera.label, frames, frame_times_s=times_s)
 
     def timed_frames(self) -> Generator[TimedFrame, None, None]:
         """Yield one burst's frames as they arrive: at least one, or else raise `CaptureError`."""
@@ -70,13 +75,13 @@ class LiveCamera:
             process = self._start()
             try:
                 while message := process.receive():
-                    monotonic_s, frame = message
+                    monotonic_s, frame, taken_s = message
                     # Read once, so that a step of the clock cannot split the burst.
                     if clock_zero is None:
                         clock_zero = datetime.now(UTC) - timedelta(seconds=time.monotonic())
                         self._check_size(frame)
                     count += 1
-                    yield TimedFrame(clock_zero + timedelta(seconds=monotonic_s), frame)
+                    yield TimedFrame(clock_zero + timedelta(seconds=monotonic_s), frame, taken_s)
             except GeneratorExit:
                 process.abandon()
                 raise
@@ -102,7 +107,7 @@ class LiveCamera:
                 *(self._camera.id, *given, *asked, self._camera.label),
             )
 
-    def _start(self) -> ChildProcess[tuple[float, Frame]]:
+    def _start(self) -> ChildProcess[SentFrame]:
         if self._process and not self._process.wait():
             self._process.kill()
             if not self._process.wait():  # more stuck processes would only fill the memory
@@ -115,7 +120,7 @@ class LiveCamera:
             environment=_capture_environment(),
             new_session=True,
             keep_stderr=False,  # libraries print addresses there, with their passwords
-            size_bytes=lambda message: message[1].nbytes,
+            size_bytes=lambda message: message.frame.nbytes,
         )
         self._process.kill_after(
             self.deadline_s,

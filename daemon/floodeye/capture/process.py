@@ -46,8 +46,8 @@ def send_burst(request: CaptureRequest, output: IO[bytes]) -> None:
     offered = _read_source(request)
     problem = "it gave no whole picture"
     try:
-        for time_s, frame in select_frames(offered, request.frames, request.fps, request.warmup_s):
-            send_frame(output, time_s, frame)
+        for selected in select_frames(offered, request.frames, request.fps, request.warmup_s):
+            send_frame(output, selected)
             problem = ""
     except Exception as error:  # noqa: BLE001 - the process's boundary; the daemon reports it
         problem = _describe_error(error, request)

@@ -8,14 +8,14 @@ import struct
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from io import BufferedIOBase
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from floodeye.arrays import Frame
 from floodeye.errors import CaptureError
 
-_HEADER = struct.Struct("<cdIII")  # kind, monotonic time, rows, columns, channels
+_HEADER = struct.Struct("<cddIII")  # kind, monotonic time, time taken, rows, columns, channels
 _FRAME, _END = b"F", b"E"
 
 _MAX_OVERRUN_S = 5.0  # a camera slower than the rate gives fewer frames rather than a late alarm
@@ -63,12 +63,22 @@ class LazyFrame:
     """None if the picture proves damaged."""
     buffered: bool = False
     """Whether its source may open with frames that it took earlier."""
+    taken_s: float = math.nan
+    """The time that the source gave it, if any. Arrival is too uncertain for a velocity."""
+
+
+class SentFrame(NamedTuple):
+    """A selected frame, with its time on this machine's clock and `LazyFrame.taken_s`."""
+
+    monotonic_s: float
+    frame: Frame
+    taken_s: float
 
 
 def select_frames(
     offered: Iterable[LazyFrame], frames: int, fps: float, warmup_s: float
-) -> Iterator[tuple[float, Frame]]:
-    """Yield the frame nearest each tick after the warm-up, with its monotonic time.
+) -> Iterator[SentFrame]:
+    """Yield the frame nearest each tick after the warm-up, with its times.
 
     It ends with the last frame, without waiting for another. A source that ends within the warm-up,
     as a stills camera does, gives its last picture. So does a snapshot camera that stays busy.
@@ -84,7 +94,7 @@ def select_frames(
                     continue
             if time_s + min(step_s, 1 / fps) / 2 < due_s or (frame := candidate.pixels()) is None:
                 continue
-            yield time_s + offset_s, frame
+            yield SentFrame(time_s + offset_s, frame, candidate.taken_s)
             on_time = count and time_s - due_s < 0.5 / fps
             count, due_s = count + 1, (due_s if on_time else time_s) + 1 / fps
             if count == frames or time_s - first_s > (frames - 1) / fps + _MAX_OVERRUN_S:
@@ -92,7 +102,7 @@ def select_frames(
     except NoMoreSnapshotsError as error:
         failure = error
     if not count and candidate and (frame := candidate.pixels()) is not None:
-        yield candidate.arrived_s, frame
+        yield SentFrame(candidate.arrived_s, frame, candidate.taken_s)
     if failure:
         raise failure
 
@@ -143,28 +153,29 @@ def _add_steady_times(offered: Iterable[LazyFrame]) -> Iterator[tuple[float, flo
         yield time_s, step_s, candidate
 
 
-def send_frame(pipe: IO[bytes], monotonic_s: float, frame: Frame) -> None:
-    """Write one frame and its monotonic time."""
-    rows, columns, channels = np.atleast_3d(frame).shape
-    pipe.write(_HEADER.pack(_FRAME, monotonic_s, rows, columns, channels))
-    pipe.write(frame.data)
+def send_frame(pipe: IO[bytes], sent: SentFrame) -> None:
+    """Write one frame and its times."""
+    pipe.write(
+        _HEADER.pack(_FRAME, sent.monotonic_s, sent.taken_s, *np.atleast_3d(sent.frame).shape)
+    )
+    pipe.write(sent.frame.data)
     pipe.flush()
 
 
 def send_end(pipe: IO[bytes], error: str = "") -> None:
     """Write the end of the burst, with the error's text if it failed."""
     text = error.encode(errors="replace")
-    pipe.write(_HEADER.pack(_END, 0, len(text), 0, 0) + text)
+    pipe.write(_HEADER.pack(_END, 0, 0, len(text), 0, 0) + text)
     pipe.flush()
 
 
-def receive_frames(pipe: BufferedIOBase) -> Iterator[tuple[float, Frame]]:
-    """Yield the frames sent, with their monotonic times.
+def receive_frames(pipe: BufferedIOBase) -> Iterator[SentFrame]:
+    """Yield the frames sent, with their times.
 
     Raises `CaptureError` if the sender reports an error, and `EOFError` if it dies before the end.
     """
     while len(header := pipe.read(_HEADER.size)) == _HEADER.size:
-        kind, monotonic_s, rows, columns, channels = _HEADER.unpack(header)
+        kind, monotonic_s, taken_s, rows, columns, channels = _HEADER.unpack(header)
         if kind == _END:
             if error := pipe.read(rows):
                 raise CaptureError(error.decode(errors="replace"))
@@ -172,5 +183,5 @@ def receive_frames(pipe: BufferedIOBase) -> Iterator[tuple[float, Frame]]:
         frame = np.empty((rows, columns, channels) if channels > 1 else (rows, columns), np.uint8)
         if pipe.readinto(frame.data) != frame.nbytes:
             break
-        yield monotonic_s, frame
+        yield SentFrame(monotonic_s, frame, taken_s)
     raise EOFError

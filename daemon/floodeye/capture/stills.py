@@ -6,7 +6,7 @@ import os
 import re
 import struct
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
@@ -174,10 +174,13 @@ def read_still(path: Path, content: bytes | None = None) -> Frame:
     return samples if samples.dtype == np.uint8 else _to_8_bits(samples, _white_level(samples))
 
 
-def read_stills(paths: Sequence[Path]) -> Iterator[Frame]:
+def read_stills(
+    paths: Sequence[Path], on_whole: Callable[[int], None] = lambda _index: None
+) -> Iterator[Frame]:
     """Yield a burst's frames. Those of over 8 bits share a scale, so that they do not flicker.
 
     If any were cut short, the `CutShortError` of the least damaged follows the whole ones.
+    `on_whole` is given each frame's index in `paths`, just before the frame is yielded.
     """
     white, cuts = None, list[CutShortError]()
     for index, path in enumerate(paths):
@@ -191,6 +194,7 @@ def read_stills(paths: Sequence[Path]) -> Iterator[Frame]:
                 later = (_white_level(_decode(other)) for other in paths[index + 1 :])
                 white = max([_white_level(samples), *later])
             samples = _to_8_bits(samples, white)
+        on_whole(index)
         yield samples
     if cuts:
         raise cuts[0]

@@ -18,7 +18,13 @@ from av.container import InputContainer
 from floodeye.arrays import Frame
 from floodeye.capture.burst import MAX_PIXELS
 from floodeye.capture.protocol import CaptureRequest, LazyFrame
-from floodeye.capture.video import CONTAINERS, decode_file, open_video, to_upright_frame
+from floodeye.capture.video import (
+    CONTAINERS,
+    decode_file,
+    open_video,
+    stored_time_s,
+    to_upright_frame,
+)
 from floodeye.errors import CaptureError
 
 # Left to itself, FFmpeg studies a stream for seconds before it gives a frame.
@@ -75,7 +81,7 @@ def _jpeg_frames(container: InputContainer) -> Iterator[LazyFrame]:
             picture = bytes(packet) + _JPEG_END  # which some cameras leave out
             stream_s = float(packet.pts * (packet.time_base or 0))
             pixels = partial(_decode_picture, picture)
-            yield LazyFrame(stream_s, time.monotonic(), pixels, buffered=True)
+            yield LazyFrame(stream_s, time.monotonic(), pixels, buffered=True, taken_s=stream_s)
 
 
 def video_frames(request: CaptureRequest) -> Iterator[LazyFrame]:
@@ -88,7 +94,8 @@ def video_frames(request: CaptureRequest) -> Iterator[LazyFrame]:
             rate = container.streams.video[0].guessed_rate or 25
             stream_s = float(index / rate) if frame.pts is None else frame.time
             arrived_s = started_s + stream_s if index else started_s
-            yield LazyFrame(stream_s, arrived_s, partial(to_upright_frame, frame))
+            pixels, taken_s = partial(to_upright_frame, frame), stored_time_s(container, frame)
+            yield LazyFrame(stream_s, arrived_s, pixels, taken_s=taken_s)
 
 
 def piped_frames(pipe: Any) -> Iterator[LazyFrame]:
@@ -105,7 +112,8 @@ def live_frames(container: InputContainer, buffered: bool) -> Iterator[LazyFrame
         arrived_s = time.monotonic()
         if untimed or frame.pts is not None:  # the first of an RTSP stream can lack a time
             stream_s = arrived_s if untimed else frame.time
-            yield LazyFrame(stream_s, arrived_s, partial(to_upright_frame, frame), buffered)
+            pixels, taken_s = partial(to_upright_frame, frame), stored_time_s(container, frame)
+            yield LazyFrame(stream_s, arrived_s, pixels, buffered, taken_s)
 
 
 def skip_damaged_frames(frames: Iterator[av.VideoFrame | None]) -> Iterator[av.VideoFrame]:

@@ -1,16 +1,17 @@
 """Read a video or a folder of frames with the time of each frame, for velocities."""
 
 import logging
+import math
 from collections.abc import Iterator
 from datetime import UTC
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from floodeye.arrays import Frame
-from floodeye.capture.files import list_frames
+from floodeye.capture.files import exact_times_s, list_frames
 from floodeye.capture.stills import is_still, read_stills
 from floodeye.capture.timestamps import time_files
 from floodeye.errors import CaptureError, UsageError
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 MAX_TIMED_FRAMES = 3600  # two minutes of ordinary video
-# FFmpeg makes up 25 frames a second for these, which store no times.
-UNTIMED_CONTAINERS = "h264", "hevc", "m4v", "mjpeg", "jpeg_pipe", "mpegvideo"
 _LUMA_FORMATS = "yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12"
 
 
@@ -46,32 +45,27 @@ def read_timed_frames(path: Path, fps: float | None = None) -> Iterator[tuple[Fr
 
 
 def _read_times_s(paths: list[Path]) -> list[float]:
-    files = list(time_files(paths, None, UTC))
-    is_exact = all(one.origin != "modified" for one in files) and any(
-        one.time.microsecond for one in files
-    )
-    if not (is_exact and all(a.time < b.time for a, b in pairwise(files))):
+    if not (times_s := exact_times_s(list(time_files(paths, None, UTC)))):
         raise UsageError(
             f"{paths[0].parent}: its pictures do not give their times to a fraction of a second; "
             "give their rate with --fps"
         )
-    return [(one.time - files[0].time).total_seconds() for one in files]
+    return list(times_s)
 
 
 def _read_video(path: Path, fps: float | None) -> Iterator[tuple[Frame, float]]:
-    from floodeye.capture.video import decode_file, open_video, to_upright_frame
+    from floodeye.capture.video import decode_file, open_video, stored_time_s, to_upright_frame
 
     with open_video(path) as container:
         frames = decode_file(container, path, threads=False)
-        is_untimed = container.format.name in UNTIMED_CONTAINERS
         for index, frame in enumerate(islice(frames, MAX_TIMED_FRAMES)):
             if frame.is_corrupt:
                 raise CaptureError(f"{path} is damaged at frame {index + 1}")
-            if not fps and (is_untimed or frame.time is None):
+            time_s = index / fps if fps else stored_time_s(container, frame)
+            if math.isnan(time_s):
                 raise UsageError(
                     f"{path} stores no times for its frames; give their rate with --fps"
                 )
-            time_s = index / fps if fps else frame.time
             if not index:
                 yield to_upright_frame(frame), time_s
             yield _to_grey_frame(frame), time_s

@@ -84,14 +84,17 @@ class HeldFile:
         """The digest that the file had at that moment."""
         return digest_content(io.BytesIO(self.content))
 
-    def frames(self) -> Iterator[Frame]:
-        """Yield the still, or the video's frames. Raises `CaptureError`."""
+    def frames(self, times_s: list[float] | None = None) -> Iterator[Frame]:
+        """Yield the still, or the video's frames, whose times go to `times_s`.
+
+        Raises `CaptureError`.
+        """
         if is_still(self.path):
             yield read_still(self.path, self.content)
         else:
             from floodeye.capture.video import read_video  # a station with stills never loads it
 
-            yield from read_video(self.path, content=self.content)
+            yield from read_video(self.path, content=self.content, times_s=times_s)
 
     def is_sound(self) -> bool:
         """Tell whether it decodes to its end without an error."""

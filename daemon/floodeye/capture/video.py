@@ -1,6 +1,7 @@
 """Decode video files one frame at a time, and detect those that are cut short."""
 
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -19,6 +20,8 @@ from floodeye.errors import CaptureError
 CONTAINERS = (
     "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,flv,h264,hevc,m4v,mjpeg,jpeg_pipe,dhav,hxvs"
 )
+# FFmpeg makes up 25 frames a second for these, which store no times.
+UNTIMED_CONTAINERS = "h264", "hevc", "m4v", "mjpeg", "jpeg_pipe", "png_pipe", "mpegvideo"
 _END_TOLERANCE_FRAMES = 2.5  # muxers disagree on how long the first and last frames last
 # Cameras write tags that are not UTF-8. PyAV 19 accepts them unasked, and has no such option.
 _TAG_OPTIONS: dict[str, Any] = (
@@ -27,11 +30,15 @@ _TAG_OPTIONS: dict[str, Any] = (
 
 
 def read_video(
-    path: Path, max_frames: int = MAX_FRAMES, content: bytes | None = None
+    path: Path,
+    max_frames: int = MAX_FRAMES,
+    content: bytes | None = None,
+    times_s: list[float] | None = None,
 ) -> Iterator[Frame]:
     """Yield the first frames of a video, upright. With `content`, the file is not opened.
 
-    Raises `CaptureError` on reaching damage or a cut.
+    Each frame's `stored_time_s` is added to `times_s`. Raises `CaptureError` on reaching damage
+    or a cut.
     """
     with open_video(path, content) as container:
         count = 0
@@ -39,6 +46,8 @@ def read_video(
             if frame.is_corrupt:
                 raise CaptureError(f"{path} is damaged at frame {count + 1}")
             count += 1
+            if times_s is not None:
+                times_s.append(stored_time_s(container, frame))
             yield to_upright_frame(frame)
         if not count:
             raise CaptureError(f"{path} holds no frames")
@@ -91,6 +100,12 @@ def decode_file(
             yield from stream.decode(packet)
     if pictures and _ends_early(container, stream, ends_s, pictures):
         raise CaptureError(f"{path} is truncated: it ends before its stated duration")
+
+
+def stored_time_s(container: InputContainer, frame: av.VideoFrame) -> float:
+    """Return the time that a video stores for a frame, or NaN if it stores none."""
+    is_untimed = frame.pts is None or container.format.name in UNTIMED_CONTAINERS
+    return math.nan if is_untimed else frame.time
 
 
 def to_upright_frame(frame: av.VideoFrame) -> Frame:

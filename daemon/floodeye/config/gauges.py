@@ -123,6 +123,26 @@ class TerrainSurface(_SurveySection):
     """
 
 
+class FlowSection(CrossSectionSurface):
+    """Surveyed points of the bed, from bank to bank, on the grid of the camera's pose."""
+
+    kind: Literal["cross_section"] = "cross_section"
+    """May be left out."""
+
+
+class FlowSettings(Section):
+    """How a gauge measures surface velocity and discharge. See docs/flow.md."""
+
+    enabled: bool = True
+    """Set it to `false` to measure only the level."""
+    alpha: float = Field(default=0.85, ge=0.3, le=1.2)
+    """The mean velocity in a vertical, over that at the surface."""
+    section: FlowSection | None = None
+    """The bed from bank to bank, with the keys of a cross-section surface; if unset, the gauge's
+    own cross-section. The camera needs a `calibration` with a pose.
+    """
+
+
 class Gauge(Section):
     """A region of a camera's picture in which the level is read. See docs/calibration.md."""
 
@@ -150,6 +170,28 @@ class Gauge(Section):
     """The lake or reservoir behind it, which turns levels into stored volume and outflow."""
     rating: RatingSettings | None = None
     """The stage-discharge curve, which gives a discharge where none is measured."""
+    flow: FlowSettings | None = None
+    """Velocity and discharge. A gauge whose surface is a cross-section measures them unasked."""
+
+    @property
+    def flow_section(self) -> CrossSectionSurface | None:
+        """The section through which it measures flow, if it does."""
+        if self.flow and (self.flow.section or not self.flow.enabled):
+            return self.flow.section if self.flow.enabled else None
+        return self.surface if isinstance(self.surface, CrossSectionSurface) else None
+
+    @property
+    def measures_flow(self) -> bool:
+        """Whether it has a section for velocity and discharge, and they are not turned off."""
+        return self.flow_section is not None
+
+    @model_validator(mode="after")
+    def _check_flow_section(self) -> Self:
+        if self.flow and self.flow.enabled and not self.measures_flow:
+            raise ValueError(
+                "flow needs the river's bed; give flow.section its points, or a file of them"
+            )
+        return self
 
 
 class Combined(Section):

@@ -31,7 +31,7 @@ def compile_surveyed_height_map(
             "and name the result as the camera's calibration"
         )
     view = Viewpoint(lens_from_record(calibration.lens, size), pose_from_record(pose))
-    points = _load_points(survey, view.pose.position)
+    points = load_points(survey, view.pose.position)
     surface: Surface
     if isinstance(survey, TerrainSurface):
         surface = SurveyedTerrain(view, points, survey.max_gap_m)
@@ -48,14 +48,15 @@ def read_survey(survey: SurveyedSurface, camera: Floats | None = None) -> Floats
     return read_section(survey, camera)
 
 
-def _load_points(survey: SurveyedSurface, camera: Floats) -> Floats:
+def load_points(survey: SurveyedSurface, camera: Floats, key: str = "surface") -> Floats:
+    """Return a survey's points, if they are near the camera. A ConfigError names `key`."""
     try:
         points = read_survey(survey, camera)
     except UsageError as error:
-        raise ConfigError(f"surface.file: {error}") from None
+        raise ConfigError(f"{key}.file: {error}") from None
     if (away_m := distance_m(points, camera)) > MAX_DISTANCE_M:
         fix = explain_distance(points, camera)
-        raise ConfigError(f"surface: lies {away_m / 1000:,.1f} km from the camera; {fix}")
+        raise ConfigError(f"{key}: lies {away_m / 1000:,.1f} km from the camera; {fix}")
     return points
 
 

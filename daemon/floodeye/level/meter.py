@@ -35,6 +35,9 @@ from floodeye.readings import Reading, utc_text
 
 log = logging.getLogger(__name__)
 
+FrameTaker = Callable[[int, Frame], None]
+"""Takes a frame that the level uses, with its index in the burst. It must not raise."""
+
 
 @dataclass
 class BurstRecord:
@@ -112,7 +115,7 @@ class Meter:
         self.site = CameraSite(config, camera_id, model or load_model())
         self.gauges = self.site.gauges
 
-    def measure(self, burst: Burst) -> list[Observation]:
+    def measure(self, burst: Burst, on_frame: FrameTaker | None = None) -> list[Observation]:
         """Measure a burst, and return one observation a gauge. An unusable burst is blind."""
         site, record = self.site, BurstRecord()
         try:
@@ -122,7 +125,8 @@ class Meter:
             alignment = record.alignment = site.align(first)
             registration = alignment.registration
             # 2. Composite: straighten each gauge's region in every frame, and average it.
-            averaged = self._average(PlacedFrame(first, registration.placement), frames, record)
+            placed = PlacedFrame(first, registration.placement)
+            averaged = self._average(placed, frames, record, on_frame or (lambda *_: None))
         except CaptureError as error:
             log.warning("%s", error)
             blind = Estimate.blind(error.reason)
@@ -179,7 +183,7 @@ class Meter:
         return to_grey(frame) if record.first.ndim == 2 else to_colour(frame)
 
     def _average(
-        self, first: PlacedFrame, rest: Iterator[Frame], record: BurstRecord
+        self, first: PlacedFrame, rest: Iterator[Frame], record: BurstRecord, on_frame: FrameTaker
     ) -> _AveragedBurst:
         """Stabilise the later frames on the first, and average each gauge's region over them."""
         assert record.first is not None
@@ -188,9 +192,11 @@ class Meter:
             averagers[name].add(gauge.straighten(*first))
         damage, stabiliser = self.site.find_new_damage(record.first), Stabiliser(first.frame)
         last, is_repeated = first, True
-        for frame in rest:
+        on_frame(0, record.first)
+        for index, frame in enumerate(rest, start=1):
             if not damage and self.site.find_new_damage(frame):
                 continue  # the intact frames are enough
+            on_frame(index, frame)
             is_repeated = is_repeated and is_same_picture(
                 record.fingerprint, take_fingerprint(frame)
             )

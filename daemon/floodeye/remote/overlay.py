@@ -47,7 +47,9 @@ _KEYS = {
     # Not `certificate_sha256` or `legacy_tls`: they decide who is sent the stored password.
     "cameras": "id source reference calibration time_format username resolution burst_frames "
     "burst_fps warmup_s timeout_s exclusions learn",
-    "gauges": "id camera region surface reference_level_m method",
+    "gauges": "id camera region surface reference_level_m method flow",
+    "flow": "enabled alpha section",
+    "section": "points",
     "surface": "kind marks points bank_bearing_deg max_gap_m",
     # Not `cameras` or `calibrations`: together they are the datum.
     "rigs": "id usual_level_m level_s record_s fps tolerance_s offset_s reach_m cell_m exclusions",
@@ -56,7 +58,8 @@ _KEYS = {
     "station_alarms": "blind_s silent_s camera_s disk_s clock_s severity repeat_s off",
 }
 ALLOWED = {section: frozenset(keys.split()) for section, keys in _KEYS.items()}
-_SECTIONS = frozenset(ALLOWED) - {"surface"}
+_INNER_TABLES = "surface", "flow", "section"
+_SECTIONS = frozenset(ALLOWED).difference(_INNER_TABLES)
 _FILE_SUFFIXES = {"reference": ("jpg", "png"), "calibration": ("json",)}
 _KEPT_WHEN_KIND_CHANGES = ("id", "gauge", "severity")
 _MAX_PROBLEMS = 20
@@ -121,7 +124,7 @@ def _check_table(section: str, place: str, table: object) -> Iterator[str]:
             yield from _check_unset(section, place, value)
         elif key not in ALLOWED[section]:
             yield _describe_forbidden(f"{place}.", key, ALLOWED[section])
-        elif key == "surface":
+        elif key in _INNER_TABLES:
             yield from _check_table(key, f"{place}.{key}", value)
         elif problem := _value_problem(key, value):
             yield f"{place}.{key}: {problem}"
@@ -133,7 +136,7 @@ def _check_unset(section: str, place: str, keys: object) -> Iterator[str]:
         return
     # Points that are sent remotely can take the place of a survey file.
     allowed = ALLOWED[section] - {"id"} | (
-        {"file", *SURVEY_FILE_KEYS} if section == "surface" else set()
+        {"file", *SURVEY_FILE_KEYS} if section in ("surface", "section") else set()
     )
     yield from (
         _describe_forbidden(f"{place}.", key, allowed) for key in keys if key not in allowed

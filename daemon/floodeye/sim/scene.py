@@ -160,4 +160,5 @@ class SimulatedCamera:
         elapsed_s = (now - self._start).total_seconds()
         level_m = SCENARIOS[self._scenario](elapsed_s)
         frames = partial(self.scene.frames, level_m, _BURST_FRAMES, start_s=elapsed_s)
-        return Burst(time=now, source=f"sim:{self._scenario}", frames=frames, simulated=True)
+        times_s = [index * FRAME_INTERVAL_S for index in range(_BURST_FRAMES)]
+        return Burst(now, f"sim:{self._scenario}", frames, simulated=True, frame_times_s=times_s)
