@@ -198,6 +198,20 @@ class AlarmPayload(Payload):
     volume_m3: Volume | None = None
     outflow_m3_per_s: Rate | None = Field(None, description="Net; negative while the basin fills.")
     outflow_sigma_m3_per_s: Amount | None = None
+    threshold_m3_s: Amount | None = None
+    discharge_m3_s: Amount | None = None
+    discharge_sigma_m3_s: Amount | None = None
+    discharge_source: Word | None = None
+    threshold_m_s: Amount | None = None
+    velocity_m_s: Amount | None = None
+    flow_reasons: Words = ()
+
+
+FLOW_EVENT_FIELDS = {
+    "discharge": ("discharge_m3_s", "discharge_sigma_m3_s", "discharge_source", "flow_reasons"),
+    "velocity": ("velocity_m_s", "flow_reasons"),
+}
+"""The fields of its reading that an event of each kind carries. The first is the one judged."""
 
 
 class SnapshotPayload(Payload):

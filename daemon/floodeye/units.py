@@ -1,4 +1,4 @@
-"""Units of length, and lengths typed with one, such as `3.0 ft`, `3,0 m` or `3' 6"`."""
+"""Units, and values typed with one, such as `3.0 ft`, `3,0 m`, `3' 6"` or `1200 cfs`."""
 
 import re
 import unicodedata
@@ -37,6 +37,12 @@ _HOURS = (
     | dict.fromkeys(("min", "minute", "minuto", "minuut"), 1 / 60)
     | dict.fromkeys(("d", "day", "jour", "tag", "dia", "giorno", "dag"), 24.0)
 )
+_DISCHARGES_M3_S = (
+    dict.fromkeys(("m3/s", "cms", "cumec", "cumecs"), 1.0)
+    | dict.fromkeys(("ft3/s", "cuft/s", "cfs", "cusec", "cusecs"), METRES["ft"] ** 3)
+    | {"kcfs": 1000 * METRES["ft"] ** 3, "l/s": 0.001}
+)
+_VELOCITIES_M_S = {"m/s": 1.0, "cm/s": 0.01, "ft/s": METRES["ft"], "km/h": 1 / 3.6}
 _LONGEST = 64
 # Word processors and phones curl the marks for feet and inches, and lengthen the minus sign.
 _MARKS = str.maketrans(
@@ -51,6 +57,7 @@ _FEET_AND_INCHES = re.compile(
     r"(?:[ -](?P<above>[0-9]{1,2})/(?P<below>2|4|8|16|32))? ?(?:\"|in\.?|inch|inches)?"
 )
 _RATE = re.compile(r"(?P<length>.+?) ?(?:/| per | par | pro | por ) ?(?P<time>[a-z]+)\.?")
+_FLOW = re.compile(rf"(?P<sign>[+-]?)(?P<number>{_NUMBER}) ?(?P<unit>[a-z].*)?")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:(,)[0-9]{3})+\.[0-9]*|[1-9][0-9]{0,2}(?:\.[0-9]{3})+,\d*")
 _EITHER_WAY = re.compile(r"([1-9][0-9]{0,2})([.,])([0-9]{3})")
 _NO_LENGTH = 'give metres, or a length with its unit, such as "90 cm" or "3.0 ft"'
@@ -99,7 +106,35 @@ def parse_rate(text: str) -> float:
     return round(parse_length(match["length"]) / _HOURS[match["time"]], 9)
 
 
-def _parse_number(text: str, unit: str) -> float:
+def parse_discharge(text: str) -> float:
+    """Return a typed discharge, such as `1200 cfs`, in m3/s. It works as `parse_length` does."""
+    advice = 'give m3/s, or a discharge with its unit, such as "1200 cfs" or "500 l/s"'
+    return _parse_flow(text, _DISCHARGES_M3_S, advice)
+
+
+def parse_velocity(text: str) -> float:
+    """Return a typed velocity, such as `8 ft/s`, in m/s. It works as `parse_length` does."""
+    advice = 'give m/s, or a velocity with its unit, such as "8 ft/s" or "80 cm/s"'
+    return _parse_flow(text, _VELOCITIES_M_S, advice)
+
+
+PARSERS = {"m": parse_length, "m/h": parse_rate, "m3/s": parse_discharge, "m/s": parse_velocity}
+"""The function that reads typed text, for each unit in which floodeye holds values."""
+
+
+def _parse_flow(text: str, factors: dict[str, float], advice: str) -> float:
+    if not (match := _FLOW.fullmatch(_fold(text) if len(text) <= _LONGEST else "")):
+        raise ValueError(advice)
+    unit = re.sub(r"[ .^]", "", match["unit"] or "").replace("\u00b3", "3").replace("/sec", "/s")
+    if unit and unit not in factors:
+        raise ValueError(advice)
+    factor = factors.get(unit, 1.0)
+    # In a small unit, 1.200 may be a thousand and more, as it may in millimetres.
+    number = _parse_number(match["number"], "mm" if factor < 0.1 else "m", advice)
+    return round(number * factor * (-1 if match["sign"] == "-" else 1), 9)
+
+
+def _parse_number(text: str, unit: str, advice: str = _NO_LENGTH) -> float:
     """Read digits with either decimal mark, unless the mark may as well group thousands."""
     if (match := _EITHER_WAY.fullmatch(text)) and (match[2] == "," or unit in ("cm", "mm")):
         whole, _, rest = match.groups()
@@ -111,7 +146,7 @@ def _parse_number(text: str, unit: str) -> float:
     try:
         return float(text.replace(",", "."))
     except ValueError:
-        raise ValueError(_NO_LENGTH) from None
+        raise ValueError(advice) from None
 
 
 def _fold(text: str) -> str:

@@ -5,7 +5,13 @@ from datetime import timedelta
 
 from floodeye.alarms.engine import step, tick
 from floodeye.alarms.events import AlarmState
-from floodeye.config.alarms import ForecastAlarm, LevelAlarm, RateAlarm
+from floodeye.config.alarms import (
+    DischargeAlarm,
+    ForecastAlarm,
+    LevelAlarm,
+    RateAlarm,
+    VelocityAlarm,
+)
 from tests.records import START
 
 COMMON = {"gauge": "staff", "severity": "warning"}
@@ -14,6 +20,8 @@ LOW = LevelAlarm(id="low", kind="below", level_m=1.0, **COMMON)
 RISE = RateAlarm(id="rise", kind="rise", rate_m_per_h=0.3, window_s=900, **COMMON)
 FALL = RateAlarm(id="fall", kind="fall", rate_m_per_h=0.1, window_s=7200, **COMMON)
 SOON = ForecastAlarm(id="soon", kind="forecast", level_m=2.0, horizon_s=3600, **COMMON)
+MUCH = DischargeAlarm(id="much", kind="discharge", discharge_m3_s=100, **COMMON)
+FAST = VelocityAlarm(id="fast", kind="velocity", velocity_m_s=3, **COMMON)
 
 
 def at(minute):

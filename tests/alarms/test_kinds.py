@@ -12,11 +12,11 @@ from floodeye.config.alarms import ALARM_MODELS, LEVEL_KINDS, Cap, WaveAlarm
 from floodeye.formats.hydrograph_panel import alarm_thresholds
 from floodeye.remote.overlay import ALLOWED
 from floodeye.web.centre.context import ReportedRule
-from tests.alarms.bench import COMMON, FALL, HIGH, LOW, RISE, SOON
+from tests.alarms.bench import COMMON, FALL, FAST, HIGH, LOW, MUCH, RISE, SOON
 from tests.records import START, reading
 
 WAVES = WaveAlarm(id="waves", kind="waves", height_m=1.5, **COMMON)
-EXAMPLES = {rule.kind: rule for rule in (HIGH, LOW, RISE, FALL, SOON, WAVES)}
+EXAMPLES = {rule.kind: rule for rule in (HIGH, LOW, RISE, FALL, SOON, WAVES, MUCH, FAST)}
 
 
 @pytest.fixture(params=ALARM_MODELS)
@@ -35,7 +35,7 @@ def announce(rule):
 
 
 def test_the_event_has_the_threshold_in_its_unit(rule):
-    suffix = {"m": "_m", "m/h": "_m_per_h"}[rule.threshold_unit]
+    suffix = {"m": "_m", "m/h": "_m_per_h", "m3/s": "_m3_s", "m/s": "_m_s"}[rule.threshold_unit]
     assert rule.threshold_key.endswith(suffix)
     assert announce(rule).events[0].payload("one")[f"threshold{suffix}"] == threshold(rule)
 

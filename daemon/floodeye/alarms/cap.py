@@ -26,6 +26,7 @@ _PARAMETERS = (
     "rate_m_per_h",
     "significant_height_m",
     *STORAGE_FIELDS,
+    *("discharge_m3_s", "discharge_source", "threshold_m3_s", "velocity_m_s", "threshold_m_s"),
 )
 _PUBLIC_PARAMETERS = ("station", "level_m", "range", "threshold_m")
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")

@@ -19,10 +19,18 @@ from floodeye.alarms.events import (
     Outcome,
     Rule,
 )
+from floodeye.alarms.flow_rules import examine_flow, flow_value
 from floodeye.alarms.rules import Finding, examine, examine_waves, judge_level
 from floodeye.alarms.timeline import CLOCK_PROOF
 from floodeye.alarms.trend import is_level_jump, readings_before
-from floodeye.config.alarms import BRIDGE_S, AlarmRule, AlarmWithLevel, WaveAlarm
+from floodeye.config.alarms import (
+    BRIDGE_S,
+    AlarmRule,
+    AlarmWithLevel,
+    FlowAlarm,
+    WaterAlarm,
+    WaveAlarm,
+)
 from floodeye.readings import Reading, Waves
 
 CHECK_WAIT_S = 60.0  # how long an alarm waits for its confirming burst
@@ -42,13 +50,13 @@ class MemberReadings:
 NO_MEMBERS = MemberReadings()
 
 
-def history_s(rule: AlarmRule) -> float:
+def history_s(rule: WaterAlarm) -> float:
     """Return how far back from a reading `step` needs that gauge's readings."""
     return BRIDGE_S + rule.lookback_s
 
 
 def step(
-    rule: AlarmRule,
+    rule: AlarmRule | FlowAlarm,
     state: AlarmState,
     reading: Reading,
     history: Sequence[Reading],
@@ -64,16 +72,58 @@ def step(
     """
     if reading.gauge != rule.gauge:
         return Outcome(state)
+    if isinstance(rule, FlowAlarm):
+        return _step_flow(rule, state, reading, history, now, can_confirm, members)
     if reading.level_m is None:
-        state = state if reading.late else replace(state, safe_since=None)
-        outcome = _give_up_check(rule, state, reading.station, now)
-    else:
-        past = readings_before(history, reading, history_s(rule))
-        finding = examine(rule, reading, past)
-        if reading.late:
-            return _step_late(rule, state, finding, now, members)
-        is_jump = can_confirm and is_level_jump(reading, past)
-        outcome = _step_current(rule, state, finding, now, members, can_confirm, is_jump)
+        return _step_blind(rule, state, reading, now)
+    past = readings_before(history, reading, history_s(rule))
+    finding = examine(rule, reading, past)
+    if reading.late:
+        return _step_late(rule, state, finding, now, members)
+    is_jump = can_confirm and is_level_jump(reading, past)
+    outcome = _step_current(rule, state, finding, now, members, can_confirm, is_jump)
+    return _follow_backlog(rule, outcome, reading, now)
+
+
+def _step_flow(
+    rule: FlowAlarm,
+    state: AlarmState,
+    reading: Reading,
+    history: Sequence[Reading],
+    now: datetime,
+    can_confirm: bool,
+    members: MemberReadings,
+) -> Outcome:
+    """Advance an alarm on discharge or velocity by a reading whose flow is final.
+
+    A flow takes time to measure, so a newer reading may have been judged first. The older one can
+    then raise the alarm, but never clear it.
+    """
+    if flow_value(rule, reading) is None:
+        return _step_blind(rule, state, reading, now)
+    noted, finding = examine_flow(rule, state, reading)
+    last = state.grounds.reading
+    if reading.late or (last and reading.seq < last.seq and reading.moment < last.moment):
+        state = noted if finding.verdict == "danger" else state
+        return _step_late(rule, state, finding, now, members)
+    is_jump = False
+    if can_confirm and reading.level_m is not None:
+        is_jump = is_level_jump(reading, readings_before(history, reading, history_s(rule)))
+    outcome = _step_current(rule, noted, finding, now, members, can_confirm, is_jump)
+    if outcome.state.check and not outcome.state.check.danger:
+        # A gauge has few extra bursts, and an odd level is for its level alarms to check.
+        outcome = Outcome(replace(outcome.state, check=None), outcome.events)
+    return _follow_backlog(rule, outcome, reading, now)
+
+
+def _step_blind(rule: WaterAlarm, state: AlarmState, reading: Reading, now: datetime) -> Outcome:
+    """Handle a reading that lacks the value which the alarm watches."""
+    state = state if reading.late else replace(state, safe_since=None)
+    return _follow_backlog(rule, _give_up_check(rule, state, reading.station, now), reading, now)
+
+
+def _follow_backlog(rule: WaterAlarm, outcome: Outcome, reading: Reading, now: datetime) -> Outcome:
+    """Prolong a backlog that raised the alarm, or end it at the first current reading."""
     if not outcome.state.backlog_at or reading.late:
         return outcome
     if reading.past:
@@ -98,9 +148,7 @@ def step_waves(
     return judge(rule, state, finding, now)
 
 
-def judge(
-    rule: AlarmRule | WaveAlarm, state: AlarmState, finding: Finding, now: datetime
-) -> Outcome:
+def judge(rule: WaterAlarm, state: AlarmState, finding: Finding, now: datetime) -> Outcome:
     """Advance an alarm by a finding that no second burst can confirm."""
     return _step_current(rule, state, finding, now, NO_MEMBERS, can_confirm=False, is_jump=False)
 
@@ -117,7 +165,7 @@ def tick(rule: Rule, state: AlarmState, station: str, now: datetime) -> Outcome:
 
 
 def _step_current(
-    rule: AlarmRule | WaveAlarm,
+    rule: WaterAlarm,
     state: AlarmState,
     finding: Finding,
     now: datetime,
@@ -131,14 +179,16 @@ def _step_current(
     state = replace(state, grounds=finding.grounds, safe_since=safe_since, check=None)
     if finding.verdict == "danger":
         state = _note_danger(rule, state, finding, members)
-        needs_check = not finding.is_reliable or finding.from_trend or is_jump
+        needs_check = (
+            not finding.is_reliable or finding.from_trend or finding.needs_second or is_jump
+        )
         is_significant = not (state.raised and state.confirmed) or lifecycle.is_renewed(rule, state)
         if can_confirm and needs_check and is_significant and not (check and check.danger):
             return Outcome(replace(state, check=Check(now, finding.grounds)), wants_burst=True)
         outcome = lifecycle.announce(
             rule, state, reading.station, now, confirmed=finding.is_reliable
         )
-    elif check and _cannot_refute(check, reading):
+    elif check and (not finding.can_refute or _cannot_refute(check, reading)):
         outcome = _give_up_check(rule, replace(state, check=check), reading.station, now)
     else:
         outcome = _step_safe(rule, state, finding, now, members)
@@ -148,7 +198,7 @@ def _step_current(
 
 
 def _step_late(
-    rule: AlarmRule, state: AlarmState, finding: Finding, now: datetime, members: MemberReadings
+    rule: WaterAlarm, state: AlarmState, finding: Finding, now: datetime, members: MemberReadings
 ) -> Outcome:
     """Handle a reading dated before the newest. It can raise an alarm, but never clear one."""
     reading = finding.reading
@@ -170,7 +220,7 @@ def _step_late(
 
 
 def _note_danger(
-    rule: AlarmRule | WaveAlarm, state: AlarmState, finding: Finding, members: MemberReadings
+    rule: WaterAlarm, state: AlarmState, finding: Finding, members: MemberReadings
 ) -> AlarmState:
     """Note when the danger was seen and by which gauges, which decides what may clear it."""
     reading, before = finding.reading, state.danger if state.raised else None
@@ -182,7 +232,7 @@ def _note_danger(
     return replace(state, danger=danger, safe_since=None, is_known_safe=False)
 
 
-def _shows_danger(rule: AlarmRule | WaveAlarm, reading: Reading) -> bool:
+def _shows_danger(rule: WaterAlarm, reading: Reading) -> bool:
     if not isinstance(rule, AlarmWithLevel):
         return False
     return judge_level(reading, rule.side, rule.level_m, rule.hysteresis_m) == "danger"
@@ -205,7 +255,7 @@ def _cannot_refute(check: Check, reading: Reading) -> bool:
 
 
 def _step_safe(
-    rule: AlarmRule | WaveAlarm,
+    rule: WaterAlarm,
     state: AlarmState,
     finding: Finding,
     now: datetime,
@@ -247,7 +297,7 @@ def _is_newer(reading: Reading, danger: Danger) -> bool:
     return is_behind and reading.arrived - danger.seen_at >= CLOCK_PROOF
 
 
-def _witnesses_agree(rule: AlarmRule | WaveAlarm, danger: Danger, members: MemberReadings) -> bool:
+def _witnesses_agree(rule: WaterAlarm, danger: Danger, members: MemberReadings) -> bool:
     """Tell whether every gauge that saw the danger has read well since, and shows it no more.
 
     A low gauge that is still drowned does not block this, since a higher one reads the level.

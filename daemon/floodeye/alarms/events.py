@@ -6,13 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
 
-from floodeye.config.alarms import (
-    AlarmRule,
-    Severity,
-    StationKind,
-    WaveAlarm,
-)
-from floodeye.payloads import AlarmPayload, Forecast
+from floodeye.config.alarms import Severity, StationKind, WaterAlarm
+from floodeye.payloads import FLOW_EVENT_FIELDS, AlarmPayload, Forecast
 from floodeye.readings import STORAGE_FIELDS, Reading
 
 Transition = Literal["raised", "cleared"]
@@ -20,7 +15,12 @@ Update = Literal["confirmed", "renewed", "changed", "repeat", "acknowledged"]
 # These carry new information, so an earlier acknowledgement does not cover them.
 SIGNIFICANT_UPDATES = None, "confirmed", "renewed", "changed"
 SPAN_KEYS = "window_s", "horizon_s"  # an event carries those that its rule has
-_THRESHOLD_FIELDS = {"m": "threshold_m", "m/h": "threshold_m_per_h"}  # by unit
+_THRESHOLD_FIELDS = {  # by unit
+    "m": "threshold_m",
+    "m/h": "threshold_m_per_h",
+    "m3/s": "threshold_m3_s",
+    "m/s": "threshold_m_s",
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class StationRule:
     camera: str | None = None
 
 
-Rule = AlarmRule | WaveAlarm | StationRule
+Rule = WaterAlarm | StationRule
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,18 @@ class Danger:
 
 
 @dataclass(frozen=True)
+class Measurement:
+    """The last measured discharge of an episode, with which later rated ones are compared.
+
+    `rated_m3_s` is the highest rated discharge since, at that level or a lower one.
+    """
+
+    level_m: float
+    discharge_m3_s: float
+    rated_m3_s: float = 0.0
+
+
+@dataclass(frozen=True)
 class AlarmState:
     """All that an alarm carries from one step to the next, and across a restart.
 
@@ -101,6 +113,7 @@ class AlarmState:
     is_known_safe: bool = False  # good readings have shown safety for the whole hold time
     backlog_at: datetime | None = None  # raised by a backlog, and so far reported only as past
     past_reported: datetime | None = None  # the time of the last late picture of an old flood
+    measurement: Measurement | None = None  # discharge alarms only
 
     def record(self) -> dict[str, Any]:
         """Return the JSON object that is stored."""
@@ -166,7 +179,7 @@ class AlarmEvent:
             "past": self.past,
             **_rule_fields(self.rule),
             **_grounds_fields(self.grounds),
-            **_storage_fields(self.rule, self.reading),
+            **_reading_fields(self.rule, self.reading),
             "message": self.message,
         }
         return AlarmPayload.encode(fields)
@@ -192,10 +205,10 @@ def _rule_fields(rule: Rule) -> dict[str, Any]:
     return threshold | {key: getattr(rule, key, None) for key in SPAN_KEYS}
 
 
-def _storage_fields(rule: Rule, reading: Reading | None) -> dict[str, Any]:
-    if rule.kind != "fall" or reading is None:
-        return {}
-    return {name: getattr(reading, name) for name in STORAGE_FIELDS}
+def _reading_fields(rule: Rule, reading: Reading | None) -> dict[str, Any]:
+    """Return the reading's fields that only this kind of alarm reports."""
+    names = STORAGE_FIELDS if rule.kind == "fall" else FLOW_EVENT_FIELDS.get(rule.kind, ())
+    return {name: getattr(reading, name) for name in names} if reading else {}
 
 
 def _grounds_fields(grounds: Grounds) -> dict[str, Any]:

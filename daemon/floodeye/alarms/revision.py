@@ -7,8 +7,9 @@ from typing import Any
 
 from floodeye.alarms import lifecycle
 from floodeye.alarms.events import SPAN_KEYS, AlarmState, Outcome, Rule, StationRule
+from floodeye.alarms.flow_rules import judge_flow
 from floodeye.alarms.rules import examine, examine_waves
-from floodeye.config.alarms import SEVERITIES, THRESHOLD_KEYS, AlarmRule, WaveAlarm
+from floodeye.config.alarms import SEVERITIES, THRESHOLD_KEYS, AlarmRule, FlowAlarm, WaveAlarm
 from floodeye.readings import Reading
 
 Definitions = dict[str, dict[str, Any]]
@@ -70,7 +71,10 @@ def revise(
             is_same_water = old["gauge"] == rule.gauge or old["gauge"] not in gauges
             if old["kind"] == rule.kind and is_same_water and _inherits(rule, state, history):
                 inherited = AlarmState(
-                    episodes=state.episodes, grounds=state.grounds, danger=state.danger
+                    episodes=state.episodes,
+                    grounds=state.grounds,
+                    danger=state.danger,
+                    measurement=state.measurement,
                 )
                 outcomes[id_] = lifecycle.announce(rule, inherited, station, now, state.confirmed)
                 withdrawn.discard(id_)
@@ -106,5 +110,7 @@ def _inherits(rule: Rule, state: AlarmState, history: LoadHistory) -> bool:
         return False
     if isinstance(rule, WaveAlarm):
         return examine_waves(rule, grounds).verdict == "danger"
+    if isinstance(rule, FlowAlarm):
+        return judge_flow(rule, grounds.reading) == "danger"
     past = [one for one in history(rule, grounds.reading) if one.seq != grounds.reading.seq]
     return examine(rule, grounds.reading, past[::-1]).verdict == "danger"

@@ -36,6 +36,8 @@ class Finding:
     grounds: Grounds
     is_reliable: bool  # it rests on good readings alone
     from_trend: bool = False  # a few centimetres of error could make it, so it is worth a check
+    needs_second: bool = False  # it takes two bursts to confirm it
+    can_refute: bool = True  # it outweighs a danger that awaits a second burst
 
     @property
     def reading(self) -> Reading:

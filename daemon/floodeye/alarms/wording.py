@@ -8,7 +8,18 @@ from datetime import UTC
 from typing import NamedTuple, assert_never
 
 from floodeye.alarms.events import AlarmState, Grounds, Rule, StationRule, Update
-from floodeye.config.alarms import AlarmRule, ForecastAlarm, LevelAlarm, RateAlarm, WaveAlarm
+from floodeye.config.alarms import (
+    DischargeAlarm,
+    FlowAlarm,
+    ForecastAlarm,
+    LevelAlarm,
+    RateAlarm,
+    VelocityAlarm,
+    WaterAlarm,
+    WaveAlarm,
+)
+from floodeye.display import Display
+from floodeye.payloads import AlarmPayload
 from floodeye.readings import Reading
 
 
@@ -26,7 +37,10 @@ KIND_WORDS = {
     "fall": KindWords("Rapidly falling water", "falling at"),
     "forecast": KindWords("Flood forecast", "expected to reach"),
     "waves": KindWords("High waves", "with waves of"),
+    "discharge": KindWords("High flow", "with a discharge of"),
+    "velocity": KindWords("Fast current", "flowing at"),
 }
+_SOURCES = {"rated": " (rated)", "extrapolated": " (rated, extrapolated)"}
 _LEVELS = {
     "within": "is at {:.3f} m",
     "above": "is over the top of the gauge ({:.3f} m)",
@@ -65,17 +79,17 @@ def describe_event(rule: Rule, state: AlarmState, station: str, update: Update |
         reading.simulated and "SIMULATED.",
         is_past and "PAST.",
         state.raised and not state.confirmed and "UNCONFIRMED.",
-        f"{head} the water at {reading.gauge} {_describe_water(reading, state.grounds)};",
+        f"{head} the water at {reading.gauge} {_describe_water(rule, reading, state.grounds)};",
         f"the alarm is set for {_describe_setting(rule)}.",
         rule.kind == "fall" and _describe_storage(reading),
         needs_date and f"Last read {reading.moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC.",
-        reading.quality == "suspect" and "The reading is doubtful.",
+        reading.quality != "good" and "The reading is doubtful.",
         _describe_clock(reading),
     ]
     return " ".join(part for part in parts if part)
 
 
-def describe_rule(rule: AlarmRule | WaveAlarm) -> str:
+def describe_rule(rule: WaterAlarm) -> str:
     """Summarise an alarm's severity, gauge and threshold."""
     return f"{rule.severity} on {rule.gauge} at {_describe_setting(rule)}"
 
@@ -92,10 +106,26 @@ def label_rule(rule: Rule, duration: Callable[[float], str]) -> str:
             return f"{rule.gauge} expected at {rule.level_m:g} m within {duration(rule.horizon_s)}"
         case WaveAlarm():
             return f"waves at {rule.gauge} over {rule.height_m:g} m"
+        case DischargeAlarm() | VelocityAlarm():
+            return f"{rule.gauge} {rule.kind} over {rule.threshold:g} {rule.threshold_unit}"
         case StationRule():
             return ": ".join(filter(None, (rule.gauge or rule.camera, rule.kind.replace("_", " "))))
         case _:
             assert_never(rule)
+
+
+def describe_flow(kind: str, flow: Reading | AlarmPayload, display: Display) -> str | None:
+    """Word the value that an alarm on flow watches, like `a discharge of 54.2 m3/s (rated)`."""
+    is_rough = flow.range in ("above", "below") or "section_open" in flow.flow_reasons
+    bound = "roughly " if is_rough else ""
+    if kind == "velocity" and flow.velocity_m_s is not None:
+        return f"a surface velocity of {bound}{display.length(flow.velocity_m_s)}/s"
+    if kind != "discharge" or flow.discharge_m3_s is None:
+        return None
+    if source := _SOURCES.get(flow.discharge_source or "", ""):
+        side = "above" if "beyond_rating" in flow.flow_reasons else flow.range
+        bound = {"above": "at least ", "below": "at most "}.get(side or "", "")
+    return f"a discharge of {bound}{display.discharge(flow.discharge_m3_s)}{source}"
 
 
 def describe_exercise(station: str, like: Rule | None) -> str:
@@ -116,7 +146,11 @@ def _describe_fault(rule: StationRule, state: AlarmState) -> str:
     return f"{faulty} ({state.grounds.fault})" if state.raised else repaired
 
 
-def _describe_water(reading: Reading, grounds: Grounds) -> str:
+def _describe_water(rule: WaterAlarm, reading: Reading, grounds: Grounds) -> str:
+    if isinstance(rule, FlowAlarm) and (flow := describe_flow(rule.kind, reading, Display())):
+        if reading.level_m is None:
+            return f"has {flow}"
+        return f"has {flow} and {_LEVELS[reading.range].format(reading.level_m)}"
     if grounds.significant_height_m is not None:
         return f"has a significant wave height of {grounds.significant_height_m:.2f} m"
     text = _LEVELS[reading.range].format(reading.level_m)
@@ -149,7 +183,7 @@ def _format_amount(amount: float, digits: int) -> str:
     return f"{float(f'{amount:.{digits}g}'):,.15g}"
 
 
-def _describe_setting(rule: AlarmRule | WaveAlarm) -> str:
+def _describe_setting(rule: WaterAlarm) -> str:
     match rule:
         case LevelAlarm():
             return f"{rule.level_m:.3f} m or {rule.kind}"
@@ -160,6 +194,8 @@ def _describe_setting(rule: AlarmRule | WaveAlarm) -> str:
             return f"{rule.level_m:.3f} m within {_format_duration(rule.horizon_s)}"
         case WaveAlarm():
             return f"waves of {rule.height_m:.2f} m or more"
+        case DischargeAlarm() | VelocityAlarm():
+            return f"a {rule.kind} of {rule.threshold:g} {rule.threshold_unit} or more"
         case _:
             assert_never(rule)
 

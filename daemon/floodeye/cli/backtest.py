@@ -63,6 +63,7 @@ def backtest(
 
     _check_options(sigma_m, plot)
     settings = load_backtest_config(config)
+    _warn_of_untried_alarms(settings)
     rules = settings.select_alarms(gauge)
     gauge = rules[0].gauge
     levels = read_levels(
@@ -97,6 +98,16 @@ def _check_options(sigma_m: float, plot: Path | None) -> None:
         raise UsageError(f"--plot {plot}: end the name with one of {', '.join(_PLOT_SUFFIXES)}")
     if plot and not plot.parent.is_dir():
         raise UsageError(f"--plot {plot}: there is no folder {plot.parent}; make it first")
+
+
+def _warn_of_untried_alarms(settings: BacktestConfig) -> None:
+    from floodeye.config.load import read_station_file
+
+    tried = {alarm.id for alarm in settings.alarms}
+    for alarm in read_station_file(settings.path).get("alarms", ()):
+        if alarm["id"] not in tried:
+            why = f"a backtest judges levels, not {alarm['kind']}"
+            print(f"warning: the alarm {alarm['id']} is left out: {why}", file=sys.stderr)
 
 
 def _warn_of_short_windows(rules: Sequence[AlarmRule], readings: Sequence[Reading]) -> None:

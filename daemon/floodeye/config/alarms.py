@@ -36,7 +36,7 @@ class GaugeAlarm(Section):
 
     # Each kind sets these: the key that events report and the centre edits, and its unit.
     threshold_key: ClassVar[str]
-    threshold_unit: ClassVar[Literal["m", "m/h"]]
+    threshold_unit: ClassVar[Literal["m", "m/h", "m3/s", "m/s"]]
 
     id: Id
     """The alarm's name in events, and the last level of its topic."""
@@ -165,15 +165,77 @@ class WaveAlarm(GaugeAlarm):
         return self
 
 
+class _FlowAlarm(GaugeAlarm):
+    """What alarms on discharge and on velocity share. `threshold_key` names a reading's field."""
+
+    hysteresis_key: ClassVar[str]
+
+    @property
+    def lookback_s(self) -> float:
+        """Zero: there is no trend."""
+        return 0.0
+
+    @property
+    def threshold(self) -> float:
+        """The threshold, in `threshold_unit`."""
+        return float(getattr(self, self.threshold_key))
+
+    @property
+    def clearing_margin(self) -> float:
+        """The hysteresis in force. A flow's error grows with it, so the default is a share."""
+        given: float | None = getattr(self, self.hysteresis_key)
+        return round(0.1 * self.threshold, 9) if given is None else given
+
+    @model_validator(mode="after")
+    def _check_can_clear(self) -> Self:
+        if self.clearing_margin >= self.threshold:
+            keys = f"{self.hysteresis_key} must be under {self.threshold_key}"
+            raise ValueError(f"{keys}, or the alarm would never clear")
+        return self
+
+
+class DischargeAlarm(_FlowAlarm):
+    """Raised when the measured or rated discharge reaches `discharge_m3_s`."""
+
+    threshold_key = "discharge_m3_s"
+    threshold_unit = "m3/s"
+    hysteresis_key = "hysteresis_m3_s"
+
+    kind: Literal["discharge"]
+    """Selects this kind. `gauge` must measure flow, or have a `rating`."""
+    discharge_m3_s: Annotated[float, Field(gt=0, le=1_000_000)]
+    """The threshold."""
+    hysteresis_m3_s: Hysteresis | None = None
+    """How far under the threshold the discharge is safe. If unset, a tenth of the threshold."""
+
+
+class VelocityAlarm(_FlowAlarm):
+    """Raised when the surface velocity across the section reaches `velocity_m_s`."""
+
+    threshold_key = "velocity_m_s"
+    threshold_unit = "m/s"
+    hysteresis_key = "hysteresis_m_s"
+
+    kind: Literal["velocity"]
+    """Selects this kind. `gauge` must measure flow."""
+    velocity_m_s: Annotated[float, Field(gt=0, le=30)]
+    """The threshold."""
+    hysteresis_m_s: Hysteresis | None = None
+    """How far under the threshold the velocity is safe. If unset, a tenth of the threshold."""
+
+
 AlarmRule = LevelAlarm | RateAlarm | ForecastAlarm
 """An alarm on the level."""
-Alarm = Annotated[AlarmRule | WaveAlarm, Field(discriminator="kind")]
+FlowAlarm = DischargeAlarm | VelocityAlarm
+WaterAlarm = AlarmRule | WaveAlarm | FlowAlarm
+"""Any alarm on a gauge."""
+Alarm = Annotated[WaterAlarm, Field(discriminator="kind")]
 AlarmWithLevel = LevelAlarm | ForecastAlarm
 """An alarm set at a `level_m`, which a hydrograph draws and the gauge's range must hold."""
 
 ALARM_MODELS: dict[str, type[GaugeAlarm]] = {
     kind: model
-    for model in get_args(AlarmRule | WaveAlarm)
+    for model in get_args(WaterAlarm)
     for kind in get_args(model.model_fields["kind"].annotation)
 }
 """The model of each kind. A kind that a station reports may be newer, and so absent."""

@@ -5,6 +5,7 @@ Most read the raw data rather than the models, so that an invalid field hides no
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 from urllib.parse import urlsplit
 
 from floodeye.config.errors import (
@@ -37,6 +38,7 @@ def check_references(root: ConfigNode) -> Iterator[Problem]:
         yield from _check_rig(entry, ids)
     if gauges:
         yield from _check_wave_alarms(lists["alarms"], ids["rigs"])
+        yield from _check_flow_alarms(lists)
 
 
 def check_daemon_sections(root: ConfigNode) -> Iterator[Problem]:
@@ -146,6 +148,32 @@ def _check_wave_alarms(alarms: list[ConfigNode], rigs: list[str]) -> Iterator[Pr
         place = alarm.child("gauge")
         if alarm.child("kind").value == "waves" and place.value and place.value not in rigs:
             yield Problem(place.key, "only a rig measures waves; give an id from [[rigs]]")
+
+
+def _check_flow_alarms(lists: dict[str, list[ConfigNode]]) -> Iterator[Problem]:
+    """Yield each alarm on a discharge or velocity that its gauge never gives."""
+    entries = [(name, one.value) for name in ("gauges", "rigs", "combined") for one in lists[name]]
+    for alarm in lists["alarms"]:
+        kind, place = alarm.child("kind").value, alarm.child("gauge")
+        if kind not in ("discharge", "velocity"):
+            continue
+        for name, entry in entries:
+            id_ = get_entry_id(entry)
+            if id_ and id_ == place.value and not _gives_flow(entry, kind):
+                fixes = ["turn on its [gauges.flow], with a section"] if name == "gauges" else []
+                fixes += [f"give it a [{name}.rating]"] if kind == "discharge" else []
+                fix = ", or ".join(fixes) or "name one of [[gauges]] that has a section"
+                yield Problem(place.key, f"{quoted(id_)} gives no {kind}; {fix}")
+
+
+def _gives_flow(entry: dict[str, Any], kind: str) -> bool:
+    """Tell from a gauge's raw data whether it gives a discharge or a velocity."""
+    if kind == "discharge" and entry.get("rating") is not None:
+        return True
+    if isinstance(flow := entry.get("flow"), dict):
+        return flow.get("enabled") is not False
+    surface = entry.get("surface")
+    return isinstance(surface, dict) and surface.get("kind") == "cross_section"
 
 
 def _list_entries(place: ConfigNode) -> list[ConfigNode]:

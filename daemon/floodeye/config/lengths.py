@@ -1,4 +1,4 @@
-"""Convert the lengths and rates that a file gives with a unit, as in `level_m = "3.0 ft"`.
+"""Convert the lengths, rates and flows that a file gives with a unit, as in `level_m = "3.0 ft"`.
 
 A key's name says that it holds lengths, so a new key needs nothing here. The raw data is converted
 before it is validated, and the models hold only metres.
@@ -11,17 +11,27 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from floodeye.units import length_unit, parse_length, parse_rate
+from floodeye.units import PARSERS, length_unit
 
 Data = TypeVar("Data")
 
 _UNIT_IN_KEY = re.compile(r"(?P<stem>\w+?)_(?P<unit>[a-z]+)(?:_(?:per_)?(?P<time>h|hr|hour))?")
+_UNITS_BY_SUFFIX = {"_m_per_h": "m/h", "_m3_s": "m3/s", "_m_s": "m/s"}
+_EXAMPLES = {"m": "3.0 ft", "m/h": "6 in/h", "m3/s": "1200 cfs", "m/s": "8 ft/s"}
+# The units that a key may wrongly end in: the right ending, and how the value spells the unit.
+_FLOW_UNITS_IN_KEY = {
+    "_cfs": ("_m3_s", "cfs"),
+    "_ft3_s": ("_m3_s", "ft3/s"),
+    "_l_s": ("_m3_s", "l/s"),
+    "_ft_s": ("_m_s", "ft/s"),
+    "_cm_s": ("_m_s", "cm/s"),
+}
 _MAX_DEPTH = 8  # of tables and lists; deeper than any valid file
 
 
 @dataclass(frozen=True)
 class TypedLength:
-    """Text that stands where a length or a rate belongs. `steps` are the keys and indices to it."""
+    """Text that stands for a length, rate or flow. `steps` are the keys and indices to it."""
 
     steps: tuple[str | int, ...]
     text: str
@@ -29,23 +39,22 @@ class TypedLength:
 
     def convert(self) -> float:
         """Return the value in `unit`. Raises ValueError with the fix."""
-        is_rate = self.unit == "m/h"
-        value = (parse_rate if is_rate else parse_length)(self.text)
+        value = PARSERS[self.unit](self.text)
         if not re.search(r"[^\d\s.,+\-\u2212eE]", self.text):
-            example = '"6 in/h"' if is_rate else '"3.0 ft"'
             raise ValueError(
-                f"in quotes it needs its unit, as in {example}; "
+                f'in quotes it needs its unit, as in "{_EXAMPLES[self.unit]}"; '
                 f"a plain number, with no quotes or decimal comma, is in {self.unit}"
             )
         return value
 
 
 def unit_at(steps: Sequence[str | int]) -> str | None:
-    """Return "m" or "m/h" if the value that `steps` lead to is a length or a rate, else None."""
+    """Return the unit of the value that `steps` lead to, if it may be typed in another one."""
     keys = [step for step in steps if isinstance(step, str)]
     key = keys[-1] if keys else ""
-    if key.endswith("_m_per_h"):
-        return "m/h"
+    for suffix, unit in _UNITS_BY_SUFFIX.items():
+        if key.endswith(suffix):
+            return unit
     is_mark_level = key == "marks" and steps[-1] == 2 and isinstance(steps[-2], int)
     is_length = key.endswith("_m") or key == "points" or keys[-2:-1] == ["levels_m"]
     return "m" if is_length or is_mark_level else None
@@ -76,6 +85,9 @@ def convert_lengths(data: Data) -> Data:
 
 def advise_on_unit_in_key(key: str, is_known: Callable[[str], bool]) -> str | None:
     """Say how to write a key such as `level_ft`, whose number must not move to `level_m` as is."""
+    for wrong, (right, spelling) in _FLOW_UNITS_IN_KEY.items():
+        if key.endswith(wrong) and is_known(name := key.removesuffix(wrong) + right):
+            return f'the unit goes with the value, as in {name} = "3 {spelling}"'
     found = _UNIT_IN_KEY.fullmatch(key.lower()[:64])
     if not found or (unit := length_unit(found["unit"])) in (None, "m"):
         return None

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from floodeye.config.alarms import Alarm, AlarmRule, Cap, StationAlarms, WaveAlarm
+from floodeye.config.alarms import Alarm, AlarmRule, Cap, FlowAlarm, StationAlarms, WaveAlarm
 from floodeye.config.base import LocalPath, Section
 from floodeye.config.cameras import Camera
 from floodeye.config.gauges import Basin, Combined, Gauge, Rig
@@ -178,12 +178,17 @@ class Config(Section):
     @property
     def level_alarms(self) -> tuple[AlarmRule, ...]:
         """The alarms on a level or its trend."""
-        return tuple(alarm for alarm in self.alarms if not isinstance(alarm, WaveAlarm))
+        return tuple(alarm for alarm in self.alarms if isinstance(alarm, AlarmRule))
 
     @property
     def wave_alarms(self) -> tuple[WaveAlarm, ...]:
         """The alarms on a rig's wave height."""
         return tuple(alarm for alarm in self.alarms if isinstance(alarm, WaveAlarm))
+
+    @property
+    def flow_alarms(self) -> tuple[FlowAlarm, ...]:
+        """The alarms on a discharge or a velocity."""
+        return tuple(alarm for alarm in self.alarms if isinstance(alarm, FlowAlarm))
 
     def cameras_of(self, rig: Rig) -> tuple[Camera, ...]:
         """Return a rig's cameras, in the rig's order."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from floodeye.config.alarms import SEVERITIES, Severity, highest_severity
 from floodeye.errors import UsageError
 from floodeye.notify.notice import ESCALATED, AlarmEntry, IncidentNews
-from floodeye.payloads import AlarmPayload
+from floodeye.payloads import FLOW_EVENT_FIELDS, AlarmPayload
 from floodeye.readings import Reading
 
 HIGH_WATER, LOW_WATER = "high_water", "low_water"  # the topic of a fault is its alarm's id
@@ -222,7 +222,10 @@ def update_event(event: AlarmPayload | None, newest: Reading | None) -> AlarmPay
         return event
     if newest is None or newest.level_m is None or newest.seq <= (event.seq or 0):
         return event
-    names = "level_m", "range", "quality", "seq", "arrived", "time_suspect"
+    flow = FLOW_EVENT_FIELDS.get(event.kind, ())
+    if flow and getattr(newest, flow[0]) is None:
+        return event  # an old flow must not take the time of a new level
+    names = "level_m", "range", "quality", "seq", "arrived", "time_suspect", *flow
     fields = {name: getattr(newest, name) for name in names} | {"reading_time": newest.time}
     return event.model_copy(update=fields | {"rate_m_per_h": None, "forecast": None})
 

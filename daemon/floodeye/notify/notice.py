@@ -9,9 +9,10 @@ from typing import Any, Literal
 from pydantic import TypeAdapter
 
 from floodeye.alarms.trend import present_rate
+from floodeye.alarms.wording import describe_flow
 from floodeye.config.alarms import SEVERITIES, Severity
 from floodeye.display import Display, Site
-from floodeye.payloads import AlarmPayload
+from floodeye.payloads import FLOW_EVENT_FIELDS, AlarmPayload
 from floodeye.readings import Reading, utc_text
 from floodeye.text import one_line, printable
 
@@ -26,6 +27,8 @@ ESCALATED = "escalated"
 
 _DELAYED_AFTER = timedelta(minutes=5)
 _INTERNAL_FIELDS = "event", "reach", "by", "incident"
+# A webhook's body has these only where they apply, so that it stays the same for other kinds.
+_FLOW_FIELDS = {"threshold_m3_s", "threshold_m_s"}.union(*FLOW_EVENT_FIELDS.values())
 _AGE_SHOWN_AFTER = timedelta(minutes=30)
 _MAX_NAME_CHARS = 80
 # A sentence's own words keep to the basic alphabet of SMS, in which one message holds the most.
@@ -37,7 +40,14 @@ _UPDATES = {
     "restated": "reminder",
     ESCALATED: "nobody has acknowledged",
 }
-_HAZARDS = {"below": "low water", "rise": "fast rise", "fall": "fast fall", "waves": "high waves"}
+_HAZARDS = {
+    "below": "low water",
+    "rise": "fast rise",
+    "fall": "fast fall",
+    "waves": "high waves",
+    "discharge": "high flow",
+    "velocity": "fast current",
+}
 _FLOOD_KINDS = "above", "forecast"
 _LEVELS = {
     "within": "at {}",
@@ -106,7 +116,9 @@ class AlarmEntry:
         """Return a JSON object with the event's fields, if there is one, and the entry's own."""
         own = {name: value for name, value in vars(self).items() if name not in _INTERNAL_FIELDS}
         times = {"time": utc_text(self.time), "received": utc_text(self.received)}
-        return (self.event.model_dump(mode="json") if self.event else {}) | own | times
+        event = self.event.model_dump(mode="json") if self.event else {}
+        unused = {name for name in _FLOW_FIELDS if event.get(name) in (None, [])}
+        return {name: value for name, value in event.items() if name not in unused} | own | times
 
 
 ENTRY_JSON = TypeAdapter(AlarmEntry)
@@ -279,16 +291,18 @@ def _describe_water(
     if event.time_suspect and entry.id == event.id:  # only that clock's intervals can be trusted
         age = (event.time - time) + (now - entry.received)
     is_fresh = age <= _DELAYED_AFTER and not _is_past(entry)
+    has, flow = "has" if is_fresh else "had", describe_flow(event.kind, event, display)
     if event.significant_height_m is not None:
-        parts = [
-            f"{'has' if is_fresh else 'had'} waves of {display.length(event.significant_height_m)}"
-        ]
+        parts = [f"{has} waves of {display.length(event.significant_height_m)}"]
+    elif event.level_m is None:
+        parts = [f"{has} {flow}"]
     else:
-        level = _LEVELS[event.range or "within"].format(display.length(event.level_m or 0.0))
-        parts = [f"{'is' if is_fresh else 'was'} {level}", _describe_trend(event, situation)]
+        level = _LEVELS[event.range or "within"].format(display.length(event.level_m))
+        level = f"{'is' if is_fresh else 'was'} {level}"
+        parts = [f"{has} {flow} and {level}" if flow else level, _describe_trend(event, situation)]
     notes = [
         "clock in doubt" if event.time_suspect else _describe_age(age),
-        "doubtful reading" if event.quality == "suspect" else "",
+        "doubtful reading" if event.quality in ("suspect", "blind") else "",
     ]
     text = ", ".join(filter(None, [*parts, f"at {display.clock(time, now)}"]))
     text += f" ({', '.join(filter(None, notes))})" if any(notes) else ""
@@ -328,7 +342,8 @@ def _describe_fault(entry: AlarmEntry) -> str:
 
 
 def _has_measurement(event: AlarmPayload) -> bool:
-    return event.level_m is not None or event.significant_height_m is not None
+    flow = describe_flow(event.kind, event, Display())
+    return bool(flow) or event.level_m is not None or event.significant_height_m is not None
 
 
 def _is_acknowledgement(entry: AlarmEntry) -> bool:

@@ -27,6 +27,8 @@ from floodeye.remote.overlay import (
 )
 
 _PICTURE_SUFFIXES = {"JPEG": "jpg", "MPO": "jpg", "PNG": "png"}
+_FASTEST_M_S = 10.0  # a velocity threshold above this is taken for a mistake
+_DISCHARGE_FACTOR = 5  # so is a discharge threshold that changes by more; m3/s for ft3/s is 35
 # A station's outline is unsigned and a draft is not validated, so either may have any shape.
 _SHAPE_ERRORS = TypeError, ValueError, KeyError, AttributeError
 
@@ -189,6 +191,9 @@ def _find_out_of_range(overlay: Table, running: dict[str, Any]) -> Iterator[str]
             rule = old | entry
             if rule == old:
                 continue
+            if rule["kind"] in ("discharge", "velocity"):
+                yield from _find_implausible_flow(rule, old)
+                continue
             low_m, high_m = _range_m(rule["gauge"], running)
             seen = f"the {low_m:.3f} to {high_m:.3f} m that {rule['gauge']} sees"
             if rule["kind"] in ("rise", "fall"):
@@ -196,6 +201,18 @@ def _find_out_of_range(overlay: Table, running: dict[str, Any]) -> Iterator[str]
                     yield f"{rule['id']} needs a change of {change_m:g} m, more than {seen}"
             elif not low_m <= rule["level_m"] <= high_m:
                 yield f"{rule['id']} at {rule['level_m']:g} m is outside {seen}"
+
+
+def _find_implausible_flow(rule: Table, old: Table) -> Iterator[str]:
+    """A gauge has no range of flows, so a discharge is compared with the threshold before it."""
+    if rule["kind"] == "velocity":
+        if (velocity := rule["velocity_m_s"]) > _FASTEST_M_S:
+            yield f"{rule['id']} at {velocity:g} m/s is over the {_FASTEST_M_S:g} m/s of a torrent"
+        return
+    new, before = rule["discharge_m3_s"], old["discharge_m3_s"]
+    if not before / _DISCHARGE_FACTOR <= new <= before * _DISCHARGE_FACTOR:
+        change = f"from {before:g} to {new:g} m3/s"
+        yield f"{rule['id']} would change {change}, by a factor of over {_DISCHARGE_FACTOR}"
 
 
 def _range_m(gauge: str, running: dict[str, Any]) -> tuple[float, float]:

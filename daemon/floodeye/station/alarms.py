@@ -18,9 +18,10 @@ from floodeye.alarms.events import (
     Rule,
     StationRule,
 )
+from floodeye.alarms.flow_rules import flow_value
 from floodeye.alarms.rules import examine_waves
 from floodeye.alarms.wording import describe_rule
-from floodeye.config.alarms import AlarmRule, AlarmWithLevel, WaveAlarm
+from floodeye.config.alarms import AlarmRule, AlarmWithLevel, FlowAlarm, WaveAlarm
 from floodeye.config.model import Config
 from floodeye.errors import UsageError
 from floodeye.mqtt.topics import Topics
@@ -102,7 +103,26 @@ class AlarmManager:
         `used` are the readings that a combined one was made from. Returns the events, and whether
         a confirming burst is wanted.
         """
-        rules = [rule for rule in self._config.level_alarms if rule.gauge == reading.gauge]
+        return self._step(self._config.level_alarms, reading, can_confirm, used)
+
+    def step_flow(
+        self, reading: Reading, can_confirm: bool, used: Sequence[Reading] = ()
+    ) -> tuple[EventsById, bool]:
+        """Advance a gauge's alarms on discharge and velocity, as `step` does those on its level.
+
+        Call it once for each reading, even one without a flow, within the transaction that makes
+        its flow final.
+        """
+        return self._step(self._config.flow_alarms, reading, can_confirm, used)
+
+    def _step(
+        self,
+        alarms: Sequence[AlarmRule | FlowAlarm],
+        reading: Reading,
+        can_confirm: bool,
+        used: Sequence[Reading],
+    ) -> tuple[EventsById, bool]:
+        rules = [rule for rule in alarms if rule.gauge == reading.gauge]
         if not rules:
             return {}, False
         history = self._readings.before(reading, max(map(engine.history_s, rules)))
@@ -225,15 +245,18 @@ class AlarmManager:
         if not (last := self._readings.latest().get(rule.gauge, LatestReadings()).last):
             return Outcome(state)
         levels = self._readings.before(last, _LAST_LEVEL_S)
+        if isinstance(rule, FlowAlarm):
+            levels = [one for one in (last, *levels) if flow_value(rule, one) is not None]
         if not (level := next((one for one in levels if not one.late), None)):
             return Outcome(state)
         newest = self._members(rule.gauge).newest
         members = engine.MemberReadings([one for one in newest.values() if one], newest)
         outcome = engine.step(rule, state, level, self._history(rule, level), now, members=members)
         # A level from before the gauge went blind can raise an alarm, but is no proof of safety.
-        return outcome if level == last or outcome.state.danger != state.danger else Outcome(state)
+        is_proof = level.seq == last.seq or outcome.state.danger != state.danger
+        return outcome if is_proof else Outcome(state)
 
-    def _history(self, rule: AlarmRule, reading: Reading) -> list[Reading]:
+    def _history(self, rule: AlarmRule | FlowAlarm, reading: Reading) -> list[Reading]:
         return self._readings.before(reading, engine.history_s(rule))
 
     def _members(self, gauge: str, used: Sequence[Reading] = ()) -> engine.MemberReadings:

@@ -5,6 +5,7 @@ any other result is an error with a sentence for the operator.
 """
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -18,7 +19,7 @@ from floodeye.notify.incidents import Incident
 from floodeye.payloads import Count, Metres, Token
 from floodeye.readings import utc_text
 from floodeye.remote.draft import OutOfRangeError
-from floodeye.units import parse_length, parse_rate
+from floodeye.units import PARSERS, parse_length, parse_rate
 from floodeye.web.centre.context import (
     Centre,
     PendingThreshold,
@@ -152,6 +153,10 @@ def _parse_threshold(value: object) -> float | str:
     text = value.strip().replace(",", ".").replace("\N{MINUS SIGN}", "-")
     if _NUMBER.fullmatch(text):
         return _METRES.validate_python(float(text))
+    for unit in ("m3/s", "m/s"):
+        with suppress(ValueError):
+            _METRES.validate_python(PARSERS[unit](value))
+            return value
     _METRES.validate_python((parse_rate if _PER_TIME.search(value) else parse_length)(value))
     return value
 
@@ -162,7 +167,7 @@ def _convert_threshold(view: StationView, alarm: str, text: str) -> tuple[float,
     if unit is None:
         raise UsageError("The station has reported no alarm of that name with a threshold")
     try:
-        return parse_rate(text) if unit == "m/h" else parse_length(text), unit
+        return PARSERS[unit](text), unit
     except ValueError as error:
         raise UsageError(f"The threshold of {alarm} is in {unit}; {error}") from None
 
@@ -184,7 +189,7 @@ class SeenRound(_ActionBody):
 
 
 class NewThreshold(_ActionBody):
-    """A threshold in m, m/h or the unit typed with it, and the revision that the operator saw."""
+    """A threshold, in its alarm's unit unless it names one, and the revision that was seen."""
 
     value: Annotated[float | str, PlainValidator(_parse_threshold)]
     revision: Count
