@@ -6,7 +6,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from floodeye.units import LENGTH_WORDS, METRES, length_unit, parse_length, parse_rate
+from floodeye.units import (
+    LENGTH_WORDS,
+    METRES,
+    length_unit,
+    parse_discharge,
+    parse_length,
+    parse_rate,
+    parse_velocity,
+)
 
 LENGTHS = {
     "3.0 ft": 0.9144,
@@ -79,3 +87,44 @@ def test_any_text_gives_a_finite_number_or_advice(text):
         except ValueError as error:
             outcome = any(word in str(error) for word in ("such as", "write", "as in"))
         assert outcome
+
+
+def test_flows_come_in_si_units():
+    for text in (
+        "1200 cfs",
+        "1200ft3/s",
+        "1200 FT\u00b3/s",
+        "1200 ft^3/sec",
+        "1.2 kcfs",
+        "1,200.0 cfs",
+    ):
+        assert parse_discharge(text) == pytest.approx(33.980216)
+    for text in ("0,5", "0.5 m\u00b3/s", "500 L/s", "0.5 cumecs"):
+        assert parse_discharge(text) == 0.5
+    assert [parse_velocity(text) for text in ("10 ft/s", "80 cm/s", "9 km/h")] == [3.048, 0.8, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "says"),
+    [
+        ("1,200 cfs", "two ways"),
+        ("1.200 l/s", "two ways"),
+        ("3 m/s", "give m3/s"),
+        ("1,2,3 cfs", "give m3/s"),
+    ],
+)
+def test_a_doubtful_discharge_is_refused(text, says):
+    with pytest.raises(ValueError, match=says):
+        parse_discharge(text)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.text("0123456789.,e-+ ", max_size=8), st.sampled_from(["", "cfs", "l/s", "ft/s", "m"]))
+def test_any_flow_gives_a_finite_number_or_advice(number, unit):
+    for parse in (parse_discharge, parse_velocity):
+        try:
+            value = parse(number + unit)
+        except ValueError as error:
+            assert "give m" in str(error) or "two ways" in str(error)  # noqa: PT017
+        else:
+            assert math.isfinite(value)

@@ -11,6 +11,7 @@ ALARMS = {
     "fall": 'kind = "fall"\nrate_m_per_h = 0.1\nwindow_s = 7200',
     "soon": 'kind = "forecast"\nlevel_m = 6.0\nhorizon_s = 3600',
     "high": 'kind = "above"\nlevel_m = 6.0',
+    "much": 'kind = "discharge"\ndischarge_m3_s = "1200 cfs"',
 }
 
 
@@ -67,6 +68,7 @@ def test_the_table_is_in_local_time_and_the_plot_marks_events(tmp_path, csv):
     done = backtest(tmp_path, csv, "--unit", "cm", "--plot", "a.svg")
     row = " ".join(done.stdout.splitlines()[1].split())
     assert row == "2024-05-01 10:15 rise raised warning 1.100 +0.40"
+    assert "the alarm much is left out" in done.stderr
     assert "rise raised" in (tmp_path / "a.svg").read_text()
 
 

@@ -33,10 +33,10 @@ def as_timestamp(value, *default):
 class Entity:
     """Renders a component's templates with the names that Home Assistant gives them."""
 
-    def __init__(self, key):
-        self.component = json.loads(build_discovery_messages(station())[0].payload)["components"][
-            key
-        ]
+    def __init__(self, key, **sections):
+        self.component = json.loads(build_discovery_messages(station(**sections))[0].payload)[
+            "components"
+        ][key]
         self.attributes = {}
 
     def hear(self, message, minute=0):
@@ -126,3 +126,17 @@ def test_nothing_is_announced_without_the_section():
 def test_a_prefix_must_be_a_topic_of_its_own(prefix):
     with pytest.raises(ConfigError, match=r"homeassistant\.discovery_prefix"):
         station(homeassistant={"discovery_prefix": prefix})
+
+
+def test_only_a_gauge_with_a_flow_has_its_sensors():
+    gauge = read_station_file(CHECKOUT / "config" / "station.toml")["gauges"][0]
+    with pytest.raises(KeyError):
+        Entity(f"discharge_{gauge['id']}")
+    section = {"points": [[0, 0, 2], [5, 0, 0], [10, 0, 2]]}
+    gauges = [gauge | {"flow": {"section": section}}]
+    flow = {"velocity_m_s": 1.5, "discharge_m3_s": 12.0, "discharge_source": "measured"}
+    day, night = reading(1.0, gauge=gauge["id"], **flow), reading(1.0, 1, gauge=gauge["id"])
+    for name, shown in (("velocity", "1.5"), ("discharge", "12.0")):
+        entity = Entity(f"{name}_{gauge['id']}", gauges=gauges, alarms=[])
+        assert entity.hear(TOPICS.flow(day, "series")) == shown
+        assert entity.hear(TOPICS.flow(night, "series"), minute=1) == "None"

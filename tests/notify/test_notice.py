@@ -55,6 +55,12 @@ SENTENCES = {
     f"WARNING (acknowledged by duty): {WATER}.": entry(update="acknowledged", by="duty"),
     f"WARNING (acknowledged by key): {WATER}.": entry(update="repeat", acknowledged_by="key"),
     f"WARNING (EMERGENCY still stands): {WATER}.": entry(standing="emergency"),
+    f"WARNING (high flow): {PLACE} has a discharge of 54.2 m3/s (rated) and is at 2.14 m, "
+    f"rising 0.12 m/h, {TIME}.": entry(
+        kind="discharge", discharge_m3_s=54.21, discharge_source="rated"
+    ),
+    f"WARNING (fast current): {PLACE} has a surface velocity of 3.20 m/s, {TIME} "
+    "(doubtful reading).": entry(kind="velocity", velocity_m_s=3.2, level_m=None, quality="blind"),
     f"WARNING (alarm high): {WATER}.": entry(kind="ice_jam"),
     f"WARNING: {WATER} (doubtful reading).": entry(quality="suspect"),
     f"SIMULATED WARNING: {WATER}.": entry(simulated=True),
@@ -221,3 +227,12 @@ def test_exercises_simulations_and_delays_are_marked():
     assert (test.subject, test.fields["exercise"]) == ("[EXERCISE] WATCH: _test at ford", True)
     assert silence.subject == "[SIMULATED] [DELAYED] WATCH: ford is silent"
     assert (silence.fields["type"], silence.fields["simulated"]) == ("silence", True)
+
+
+def test_a_flow_is_in_the_sites_unit_and_only_in_its_own_webhook():
+    feet = Situation(make_site("ford", units="ft"))
+    flow = entry(kind="discharge", discharge_m3_s=34.0, threshold_m3_s=30.0)
+    bulletin = write_bulletin(flow, feet, None, NOW)
+    assert "has a discharge of 1,200 ft3/s and is at 7.02 ft" in bulletin.sentence
+    added = bulletin.fields.keys() - write_bulletin(entry(), feet, None, NOW).fields.keys()
+    assert added == {"discharge_m3_s", "threshold_m3_s"}

@@ -53,7 +53,7 @@ def examine_flow(
         return state, finding
     # A boat, a gust or a shower can give one burst a false velocity.
     earlier = state.danger.grounds.reading if state.danger and (state.raised or first) else None
-    is_second = earlier is not None and earlier != reading
+    is_second = earlier is not None and earlier.seq != reading.seq
     return state, replace(finding, is_reliable=is_reliable and is_second, needs_second=True)
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 from floodeye import __version__
 from floodeye.alarms.station_faults import station_rules
+from floodeye.config.gauges import Combined, Gauge, Rig
 from floodeye.config.model import Config
+from floodeye.readings import FLOW_FIELDS
 from floodeye.store.outbox import Message
 
 _MISSED_SLOTS, _MIN_EXPIRY_S = 3, 300.0
@@ -18,6 +20,14 @@ _WAVE_SENSORS = (
     ("wave_period", "peak_period_s", "duration", "s"),
 )
 _WAVE_ATTRIBUTES = ("time", "quality", "significant_height_m", "peak_period_s")
+_DISCHARGE_ATTRIBUTES = (
+    "time",
+    "discharge_m3_s",
+    "discharge_sigma_m3_s",
+    "discharge_source",
+    "flow_reasons",
+)
+_VELOCITY_ATTRIBUTES = ("time", "velocity_m_s", "flow_reasons")
 # Sets `r` to the newer of the received and the shown reading: a backlog follows the newest reading,
 # and must not replace it. A shown reading that is dated in the future is always replaced.
 _NEWEST_TEMPLATE = (
@@ -64,6 +74,7 @@ def _components(config: Config, root: str) -> Iterator[tuple[str, Component]]:
     for rig in config.rigs:
         if rig.record_s:
             yield from _wave_sensors(rig.id, root, expiry_s + math.ceil(rig.record_s))
+    yield from _flow_sensors(config, root, expiry_s)
     for alarm in config.alarms:
         yield f"alarm_{alarm.id}", _alarm_sensor(alarm.id, root)
     for rule in station_rules(config):
@@ -96,7 +107,11 @@ def _sensor(topic: str, value: str, attributes: tuple[str, ...], expiry_s: int) 
     """Return a sensor that shows the template expression `value` of a topic's newest message."""
     # `expire_after` counts from arrival, so the template also checks the message's own age.
     shown = f"{value} if clock - as_timestamp(r.time) <= {expiry_s} else None"
-    fields = ", ".join(f"'{name}': r.{name}" for name in attributes)
+    # A reading leaves out the fields of a flow that it lacks.
+    fields = ", ".join(
+        f"'{name}': r.get('{name}')" if name in FLOW_FIELDS else f"'{name}': r.{name}"
+        for name in attributes
+    )
     return {
         "platform": "sensor",
         "state_topic": topic,
@@ -117,6 +132,22 @@ def _wave_sensors(rig: str, root: str, expiry_s: int) -> Iterator[tuple[str, Com
             "unit_of_measurement": unit,
         }
         yield f"{key}_{rig}", sensor | description
+
+
+def _flow_sensors(config: Config, root: str, expiry_s: int) -> Iterator[tuple[str, Component]]:
+    measured = {gauge.id for gauge in config.gauges if gauge.measures_flow}
+    entries: list[Gauge | Rig | Combined] = [*config.gauges, *config.rigs, *config.combined]
+    for gauge in (entry.id for entry in entries if entry.id in measured or entry.rating):
+        topic = f"{root}/{'flow' if gauge in measured else 'level'}/{gauge}"
+        # It has no device class, since not every Home Assistant knows this unit as a flow rate.
+        sensor = _sensor(topic, "r.get('discharge_m3_s')", _DISCHARGE_ATTRIBUTES, expiry_s)
+        sensor |= {"name": f"{gauge} discharge", "unit_of_measurement": "m\u00b3/s"}
+        yield f"discharge_{gauge}", sensor | {"state_class": "measurement"}
+        if gauge in measured:
+            sensor = _sensor(topic, "r.get('velocity_m_s')", _VELOCITY_ATTRIBUTES, expiry_s)
+            sensor |= {"name": f"{gauge} velocity", "unit_of_measurement": "m/s"}
+            sensor |= {"device_class": "speed", "state_class": "measurement"}
+            yield f"velocity_{gauge}", sensor
 
 
 def _alarm_sensor(alarm: str, root: str) -> Component:

@@ -139,3 +139,22 @@ def test_a_threshold_is_pending_until_the_station_answers(board):
     assert (find_pending().by, find_pending().value) == ("Ana", 1.75)
     board.config("ford", revision=4, outcome="refused", reason="out of range")
     assert find_pending() is None
+
+
+def test_a_threshold_of_flow_takes_its_own_units(board):
+    common = {"gauge": "creek", "severity": "watch"}
+    much = common | {"id": "much", "kind": "discharge", "discharge_m3_s": 30}
+    fast = common | {"id": "fast", "kind": "velocity", "velocity_m_s": 2}
+    board.config("ford", alarms=(much, fast))
+    log_client_in(board.client, board.access, "Ana")
+
+    def change(alarm, value, suffix=""):
+        body = {"value": value, "revision": 3}
+        return board.client.post(f"{FORD}/alarms/{alarm}/threshold{suffix}", json=body).json()
+
+    assert "is in m3/s;" in change("much", "8 ft/s")["error"]
+    change("much", "1200 cfs")
+    change("much", "1200", "/ft")
+    change("fast", "10", "/ft")
+    sent = [asked[2] for asked in board.actions.asked]
+    assert sent == [33.98021591, 33.98021591, 3.048]
