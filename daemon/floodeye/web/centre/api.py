@@ -17,7 +17,7 @@ from floodeye.centre.records import GaugeView, StationView
 from floodeye.errors import UsageError
 from floodeye.notify.incidents import Incident
 from floodeye.payloads import Count, Metres, Token
-from floodeye.readings import utc_text
+from floodeye.readings import FLOW_FIELDS, utc_text
 from floodeye.remote.draft import OutOfRangeError
 from floodeye.units import PARSERS, parse_length, parse_rate
 from floodeye.web.centre.context import (
@@ -102,6 +102,9 @@ def _dump_gauge(view: StationView, gauge: GaugeView) -> Json:
     """Put the newest reading under either `current` or `last_known`, never both."""
     reading = {"time": utc_text(gauge.last.time)}
     reading |= {key: getattr(gauge.last, key) for key in _LEVEL_KEYS + _LEVEL_FLAGS}
+    flow = {key: getattr(gauge.last, key) for key in FLOW_FIELDS}
+    if any(value not in (None, ()) for value in flow.values()):
+        reading |= flow
     current, last_known = (reading, None) if gauge.current else (None, reading)
     rate, margin = gauge.rate_m_per_h, find_margin(view, gauge)
     return {
