@@ -16,7 +16,8 @@ from floodeye.centre.store import open_store
 from tests.centre import made_up
 
 _READINGS = """
-INSERT INTO readings
+INSERT INTO readings (station, gauge, time, seq, series, level_m, sigma_m, range, quality,
+    reasons, source, frames, simulated, time_suspect)
 WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count})
 SELECT '{station}', 'creek', {start} + i * {every_s}, i, 'a',
     (abs(i % 4464 - 2232) + abs(i % 250000 - 125000) / 100 + i % 7) / 1000.0,

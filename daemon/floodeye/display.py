@@ -36,9 +36,9 @@ class Display:
         verb = "rising" if rate_m_per_h > 0 else "falling"
         return f"{verb} {self.length(abs(rate_m_per_h))}/h"
 
-    def discharge(self, m3_s: float) -> str:
-        """Format a discharge to three figures, like `54.2 m3/s` or `1,910 ft3/s`."""
-        value = float(f"{m3_s / METRES[self.unit] ** 3:.3g}")
+    def discharge(self, m3_s: float, figures: int = 3) -> str:
+        """Format a discharge to significant figures, like `54.2 m3/s` or `1,910 ft3/s`."""
+        value = float(f"{m3_s / METRES[self.unit] ** 3:.{figures}g}")
         return f"{value:,.0f} {self.unit}3/s" if value >= 100 else f"{value:g} {self.unit}3/s"
 
     def clock(self, time: datetime, now: datetime) -> str:

@@ -13,6 +13,7 @@ from floodeye.centre.database import REVISION_TABLE, CentreDatabaseError, make_d
 from floodeye.centre.intake import CentreIntake
 from floodeye.centre.store import open_store
 from floodeye.errors import FloodeyeError
+from floodeye.readings import FLOW_FIELDS
 from tests.centre.made_up import START, event, level
 from tests.postgres import PASSWORD
 
@@ -55,10 +56,13 @@ def test_a_database_from_before_alembic_is_adopted_and_upgraded(url):
         later = tables.metadata.tables.keys() - first - {"backoffs", "snapshots"}
         for name in (REVISION_TABLE, *later):
             run(store.database, f"DROP TABLE {name}")
+        run(store.database, *(f"ALTER TABLE readings DROP COLUMN {name}" for name in FLOW_FIELDS))
         run(store.database, "UPDATE centre_version SET version = 1")
     for _ in range(2):
         with open_store(url) as store:
             assert store.station("marsh").raised
+            (kept,) = store.readings("marsh", "creek", START, START)
+            assert (kept.level_m, kept.discharge_m3_s, kept.flow_reasons) == (0.5, None, ())
             assert store.database.rows(text(f"SELECT * FROM {REVISION_TABLE}")) == [("2",)]
             assert store.database.rows(select(tables.centre_version)) == [(2,)]
 

@@ -1,5 +1,6 @@
 import csv
 import errno
+import re
 import shutil
 import subprocess
 
@@ -95,3 +96,14 @@ def test_a_failure_half_way_leaves_the_old_file_alone(tmp_path):
     with pytest.raises(FloodeyeError, match=r"a\.csv: No space"):
         write_export(tmp_path / "a.csv", pieces())
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.slow
+def test_flow_is_exported_only_for_a_gauge_that_has_it(export, database):
+    flow = {"velocity_m_s": 1.5, "discharge_m3_s": 50.0, "discharge_source": "measured"}
+    store_readings(database, reading(1.2, 10, **flow))
+    assert "discharge" not in export("--gauge", "removed").stdout
+    rows = csv.DictReader(export().stdout.splitlines())
+    assert [row["discharge_m3_s"] for row in rows] == ["", "", "50.0", ""]
+    found = re.findall(r"<parameterId>(.*)<.*\s*<qualifierId>(\w+)", export("--format=fews").stdout)
+    assert found == [("H.obs", "removed"), *((f"{one}.obs", "staff") for one in "HQV")]

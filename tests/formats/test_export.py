@@ -101,3 +101,48 @@ def test_a_period_covers_all_that_its_ends_can_mean(text, start, end):
 def test_an_unclear_period_is_refused(start, advice):
     with pytest.raises(UsageError, match=advice):
         parse_period(start, "2030-01-01", ZURICH)
+
+
+@pytest.mark.parametrize(
+    ("source", "changes", "cells", "event"),
+    [
+        ("measured", {}, ("9.5", "0.5", "", "1"), ("9.5", "0", "measured, sigma 0.5")),
+        ("rated", {}, ("9.5", "0.5", "", "1"), ("9.5", "0", "rated, sigma 0.5")),
+        ("extrapolated", {}, ("9.5", "0.5", "", "3"), ("9.5", "3", "extrapolated, sigma 0.5")),
+        (
+            "rated",
+            {"quality": "suspect"},
+            ("9.5", "0.5", "", "3"),
+            ("9.5", "3", "rated, sigma 0.5"),
+        ),
+        (
+            "measured",
+            {"range": "above", "flow_reasons": ("level_bound",)},
+            ("9.5", "0.5", "", "3"),
+            ("9.5", "3", "measured, level_bound, sigma 0.5"),
+        ),
+        (
+            "rated",
+            {"range": "above"},
+            ("", "", "9.5", "3"),
+            ("9.5", "6", "bound: the water is above this discharge, rated"),
+        ),
+        (None, {"flow_reasons": ("frame_rate",)}, ("", "", "", "9"), ("NaN", "9", "frame_rate")),
+    ],
+)
+def test_a_discharge_has_its_own_columns_series_and_flags(source, changes, cells, event):
+    flow = {"discharge_m3_s": 9.5, "discharge_sigma_m3_s": 0.5, "discharge_source": source}
+    one = reading(1.5, **(flow if source else {}), **changes)
+    lines = list(format_csv([one], with_flow=True))
+    for line, released in zip(lines, format_csv([one]), strict=True):
+        assert line.startswith(released.rstrip() + ",")
+    (row,) = csv.DictReader(lines)
+    names = "m3_s", "sigma_m3_s", "bound_m3_s", "qartod_flag"
+    assert tuple(row[f"discharge_{name}"] for name in names) == cells
+    series = Series("ford", "staff", one.time, one.time, [one], "discharge")
+    root = etree.fromstring("".join(format_fews([series])).encode())
+    assert (root.findtext(f".//{PI}parameterId"), root.findtext(f".//{PI}units")) == (
+        "Q.obs",
+        "m3/s",
+    )
+    assert tuple(map(root.find(f".//{PI}event").get, ("value", "flag", "comment"))) == event

@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 
 ECHO_S = 3.0  # for the centre's probe to come back
 _ALARM_TOPICS = ("alarm/+", "status")
-_OTHER_TOPICS = ("level/+", "waves/+", "snapshot/+", "evidence/+", "config/state", "command/result")
+_OTHER_TOPICS = (
+    *("level/+", "flow/+", "waves/+", "snapshot/+", "evidence/+"),
+    *("config/state", "command/result"),
+)
 # The supplied access rules let a centre write to any station's `command`, and none has this id.
 _PROBE_TOPIC, _PROBE = f"floodeye/{CENTRE}/command", f'{{"station":"{CENTRE}"}}'.encode()
 _PROBE_EVERY_S = 10.0

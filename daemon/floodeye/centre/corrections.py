@@ -21,13 +21,14 @@ from floodeye.centre.readings import (
     GaugeSpan,
     Point,
     fetch_candidates,
+    fetch_flow_peaks,
     from_seconds,
     thin_readings,
     to_seconds,
 )
 from floodeye.centre.tables import corrections
 from floodeye.errors import UsageError
-from floodeye.readings import Reading
+from floodeye.readings import FLOW_FIELDS, Reading
 
 REJECTED = "rejected"
 """The only reason of a corrected reading that was rejected."""
@@ -36,6 +37,7 @@ MAX_CORRECTIONS = 1000  # in force for one gauge
 MAX_SHIFT_M = 9000.0  # a local datum may be shifted to a national one
 
 
+_NO_FLOW: dict[str, Any] = {name: getattr(Reading, name) for name in FLOW_FIELDS}
 _TIME_COLUMNS = frozenset({"time", "start", "end", "entered", "withdrawn"})
 _SELECT = (
     select(corrections)
@@ -117,10 +119,13 @@ class Corrections:
         return self._is_rejected(to_seconds(time))
 
     def correct(self, reading: Reading) -> Reading:
-        """Return a reading with its level or bound shifted, or blind if it is rejected."""
+        """Return a reading with its level or bound shifted, or blind if it is rejected.
+
+        A shift leaves the flow as it is, since the centre has neither the section nor the rating.
+        """
         if self.is_rejected(reading.time):
             blind = replace(reading, level_m=None, sigma_m=None, range="within", quality="blind")
-            return replace(blind.without_storage(), reasons=(REJECTED,))
+            return replace(blind.without_storage(), reasons=(REJECTED,), **_NO_FLOW)
         if reading.level_m is None or not (shift_m := self.shift_at(reading.time)):
             return reading
         return replace(reading, level_m=round(reading.level_m + shift_m, 6))
@@ -193,15 +198,25 @@ def plot_corrected(
     start: datetime,
     end: datetime,
     limit: int = 600,
+    of_discharge: bool = False,
 ) -> list[Reading]:
-    """Return up to about `limit` corrected readings, oldest first, with every peak and trough."""
+    """Return up to about `limit` corrected readings, oldest first, with every peak and trough.
+
+    `of_discharge` adds the peaks of the measured discharge.
+    """
     if not (station + gauge).isprintable():
         return []
     found = load_corrections(database, station, gauge, start, end)
     span = GaugeSpan.between(station, gauge, start, end)
-    if not found:
-        return thin_readings(database, span, limit)
-    return found.apply(thin_readings(database, span, limit, found.find_candidates))
+    if found:
+        readings = thin_readings(database, span, limit, found.find_candidates)
+    else:
+        readings = thin_readings(database, span, limit)
+    if of_discharge and readings:
+        span = GaugeSpan.between(station, gauge, readings[0].time, readings[-1].time)
+        peaks = fetch_flow_peaks(database, span, limit // 3)
+        readings = sorted({*readings, *peaks}, key=lambda one: (one.time, one.seq))
+    return found.apply(readings) if found else readings
 
 
 def add_correction(database: CentreDatabase, correction: Correction) -> Correction:

@@ -17,10 +17,12 @@ from floodeye.centre.database import CentreDatabaseError, UnstorableError
 from floodeye.centre.records import CONFIGURATION, SnapshotInfo
 from floodeye.centre.state import GapTracker, LatestLevel
 from floodeye.centre.store import CentreStore
+from floodeye.formats.discharge import is_flow_final, rank_flow
 from floodeye.messages import Incoming, MalformedError, read_message
 from floodeye.payloads import (
     AlarmPayload,
     EvidencePayload,
+    FlowPayload,
     LevelPayload,
     SnapshotPayload,
     StatusPayload,
@@ -44,6 +46,7 @@ MAX_OLD_EVENTS = 500  # that are asked for again
 # once, and each second after that. A message counts as at least one kilobyte.
 RATES_KB = {
     "level": (100_000, 200),
+    "flow": (100_000, 200),
     "alarm": (5_000, 1),
     "status": (50_000, 20),
     "other": (50_000, 50),
@@ -174,8 +177,26 @@ def _apply_level(change: Change, level: LevelPayload) -> None:
     if len(level.source) > MAX_SOURCE_CHARS:
         level = level.model_copy(update={"source": level.source[:MAX_SOURCE_CHARS]})
     change.levels.append(level)
-    if old is None or _is_newer_level(level, old, state.series, change.now):
-        change.set(state.id, gauges=state.gauges | {level.gauge: LatestLevel(level, change.now)})
+    if latest := _choose_latest(level, old, state.series, change.now):
+        change.set(state.id, gauges=state.gauges | {level.gauge: latest})
+    if is_flow_final(level):
+        flows = {name: one for name, one in state.flows.items() if name in state.gauges}
+        if latest := _choose_latest(level, flows.get(level.gauge), state.series, change.now):
+            change.set(state.id, flows=flows | {level.gauge: latest})
+
+
+def _choose_latest(
+    new: LevelPayload, old: LatestLevel | None, series: str | None, now: datetime
+) -> LatestLevel | None:
+    """Return what replaces `old`, if anything. A flow makes its reading no younger."""
+    if old is None:
+        return LatestLevel(new, now)
+    held = old.level
+    if (new.series, new.seq, new.time) == (held.series, held.seq, held.time):
+        return LatestLevel(new, old.received) if rank_flow(new) > rank_flow(held) else None
+    if isinstance(new, FlowPayload) and new.time < held.time and not held.time_suspect:
+        return None
+    return LatestLevel(new, now) if _is_newer_level(new, old, series, now) else None
 
 
 def _is_newer_level(new: LevelPayload, old: LatestLevel, series: str | None, now: datetime) -> bool:

@@ -18,9 +18,10 @@ from sqlalchemy import BigInteger, Connection, Executable, bindparam, case, sele
 
 from floodeye.centre import tables
 from floodeye.centre.database import CentreDatabase
+from floodeye.formats.discharge import has_flow, rank_flow
 from floodeye.numeric import extremes
-from floodeye.payloads import LevelPayload
-from floodeye.readings import Reading
+from floodeye.payloads import FlowPayload, LevelPayload
+from floodeye.readings import FLOW_FIELDS, Reading
 
 BUCKET_WIDTHS_S = (300, 7200, 172_800)
 _MAX_BUCKETS = 3000  # a span with more is read in the next width
@@ -51,6 +52,10 @@ _SELECT_PAGE = (
     .limit(_PAGE_ROWS)
 )
 _SELECT_ALL = _SELECT.where(_IN_SPAN).order_by(*_KEY)
+_KEY_NAMES = tables.readings.primary_key.columns.keys()
+_HAS_KEY = [_readings[name] == bindparam(f"key_{name}") for name in _KEY_NAMES]
+_SELECT_ONE = _SELECT.where(*_HAS_KEY)
+_UPDATE_ONE = tables.readings.update().where(*_HAS_KEY)
 _SELECT_AT_TIMES = (
     _SELECT.where(_OF_GAUGE, _readings.time.in_(bindparam("times")))
     .order_by(*_KEY)
@@ -69,14 +74,18 @@ _SELECT_POINTS = (
     .order_by(_readings.time)
     .limit(_MAX_ROWS)
 )
-_SELECT_BUCKET_POINTS = select(
-    _extremes.time, case({"high": _extremes.score, "low": -_extremes.score}, value=_extremes.kind)
-).where(
+_IN_BUCKETS = (
     _extremes.station == bindparam("station"),
     _extremes.gauge == bindparam("gauge"),
     _extremes.width_s == bindparam("width_s"),
     _extremes.start >= bindparam("start"),
     _extremes.start < bindparam("end"),
+)
+_SELECT_BUCKET_POINTS = select(
+    _extremes.time, case({"high": _extremes.score, "low": -_extremes.score}, value=_extremes.kind)
+).where(*_IN_BUCKETS, _extremes.kind != "flow")
+_SELECT_FLOW_PEAKS = select(_extremes.time, _extremes.score).where(
+    *_IN_BUCKETS, _extremes.kind == "flow"
 )
 _BUCKET_KEY = _extremes.station, _extremes.gauge, _extremes.width_s
 _SELECT_NEXT_BUCKET = (
@@ -103,11 +112,27 @@ class GaugeSpan:
 
 
 def add_readings(connection: Connection, levels: Sequence[LevelPayload]) -> Counter[str]:
-    """Store readings and their extremes. Return by station how many were stored already."""
+    """Store readings and their extremes. Return by station how many came for the second time.
+
+    A reading comes with and without its flow, in either order. Neither copy is a repeat, and the
+    flow that says most is kept.
+    """
     rows = [_to_row(level) for level in levels]
-    added = connection.scalars(_make_reading_insert(connection.dialect.name), rows).all()
+    insert = _make_reading_insert(connection.dialect.name)
+    added = {tuple(key) for key in connection.execute(insert, rows)}
+    repeats: Counter[str] = Counter()
+    for level, row in zip(levels, rows, strict=True):
+        if (key := tuple(row[name] for name in _KEY_NAMES)) in added:
+            added.remove(key)
+            continue
+        where = {f"key_{name}": row[name] for name in _KEY_NAMES}
+        stored = _to_reading(level, connection.execute(_SELECT_ONE, where).one())
+        if rank_flow(level) > rank_flow(stored):
+            connection.execute(_UPDATE_ONE, where | {name: row[name] for name in FLOW_FIELDS})
+        elif rank_flow(level) == rank_flow(stored) and not isinstance(level, FlowPayload):
+            repeats[level.station] += 1
     _add_extremes(connection, levels, BUCKET_WIDTHS_S)
-    return Counter(level.station for level in levels) - Counter(added)
+    return repeats
 
 
 def _add_extremes(
@@ -118,6 +143,9 @@ def _add_extremes(
     for level in levels:
         time, level_m = to_seconds(level.time), level.level_m
         scores = {"blind": 0.0} if level_m is None else {"high": level_m, "low": -level_m}
+        if has_flow(level):
+            is_measured = level.discharge_source == "measured"
+            scores["flow"] = (level.discharge_m3_s or 0.0) if is_measured else 0.0
         for kind, score in scores.items():
             for width_s in widths_s:
                 key = (level.station, level.gauge, width_s, time - time % width_s, kind)
@@ -187,6 +215,32 @@ def thin_readings(
     return [_to_reading(span, row) for row in rows]
 
 
+def has_stored_flow(database: CentreDatabase, station: str, gauge: str) -> bool:
+    """Tell whether any of a gauge's readings has a discharge or a velocity."""
+    always = GaugeSpan(station, gauge, -(2**62), 2**62)
+    query = _SELECT_FLOW_PEAKS.limit(1)
+    return bool(database.rows(query, **vars(always), width_s=BUCKET_WIDTHS_S[-1]))
+
+
+def fetch_flow_peaks(database: CentreDatabase, span: GaugeSpan, limit: int) -> list[Reading]:
+    """Return up to about `limit` readings with the highest measured discharges of their times.
+
+    Thinning by level keeps the peaks of a rated discharge, but not those over a drowned gauge.
+    """
+    length_s = span.end - span.start
+    too_fine = sum(length_s > width_s * _MAX_BUCKETS for width_s in BUCKET_WIDTHS_S[:-1])
+    peaks: dict[int, tuple[float, int]] = {}
+    for width_s in BUCKET_WIDTHS_S[too_fine:]:  # a thinned record has only the wider ones
+        buckets = replace(span, start=span.start - span.start % width_s)
+        for time, m3_s in database.rows(_SELECT_FLOW_PEAKS, **vars(buckets), width_s=width_s):
+            if m3_s and span.start <= time < span.end:
+                slot = (time - span.start) * limit // length_s
+                peaks[slot] = max(peaks.get(slot, (0.0, 0)), (m3_s, time))
+    times = [time for _, time in peaks.values()]
+    rows = database.rows(_SELECT_AT_TIMES, station=span.station, gauge=span.gauge, times=times)
+    return [_to_reading(span, row) for row in rows]
+
+
 def fetch_candidates(database: CentreDatabase, span: GaugeSpan, plot_s: int) -> Sequence[Point]:
     """Fetch a few thousand points that include every extreme of a part of a plot `plot_s` long."""
     if plot_s < 100 * BUCKET_WIDTHS_S[0]:  # too few buckets to draw, so readings are better
@@ -234,7 +288,7 @@ def _fetch_rows_at(database: CentreDatabase, span: GaugeSpan, points: list[Point
 @cache
 def _make_reading_insert(dialect: str) -> Executable:
     insert = tables.make_insert(dialect, tables.readings).on_conflict_do_nothing()
-    return insert.returning(_readings.station)
+    return insert.returning(*tables.readings.primary_key)
 
 
 @cache
@@ -261,13 +315,15 @@ def _to_row(level: LevelPayload) -> dict[str, object]:
     return {name: getattr(level, name) for name in _COLUMN_NAMES} | {
         "time": to_seconds(level.time),
         "reasons": " ".join(level.reasons),
+        "flow_reasons": " ".join(level.flow_reasons) or None,
         "simulated": int(level.simulated),
         "time_suspect": int(level.time_suspect),
     }
 
 
-def _to_reading(span: GaugeSpan, row: Sequence[Any]) -> Reading:
-    time, seq, _, level_m, sigma_m, range_, quality, reasons, source, frames, *flags = row
+def _to_reading(span: GaugeSpan | LevelPayload, row: Sequence[Any]) -> Reading:
+    time, seq, _, level_m, sigma_m, range_, quality, reasons, source, frames, *rest = row
+    simulated, time_suspect, m_s, m3_s, sigma_m3_s, discharge_source, share, flow_reasons = rest
     return Reading(
         station=span.station,
         gauge=span.gauge,
@@ -280,6 +336,12 @@ def _to_reading(span: GaugeSpan, row: Sequence[Any]) -> Reading:
         range=range_,
         quality=quality,
         reasons=tuple(reasons.split()),
-        simulated=bool(flags[0]),
-        time_suspect=bool(flags[1]),
+        simulated=bool(simulated),
+        time_suspect=bool(time_suspect),
+        velocity_m_s=m_s,
+        discharge_m3_s=m3_s,
+        discharge_sigma_m3_s=sigma_m3_s,
+        discharge_source=discharge_source,
+        measured_share=share,
+        flow_reasons=tuple(flow_reasons.split()) if flow_reasons else (),
     )

@@ -55,6 +55,7 @@ class GaugeView:
     waves: WavesPayload | None = None
     points: tuple[LevelPoint, ...] = ()  # a few of the hours up to `last`, oldest first
     rate_m_per_h: float | None = None  # None unless it is current and the readings can tell
+    flow: LevelPayload | None = None  # whose flow to show: `current`, or briefly the one before
 
 
 @dataclass(frozen=True)

@@ -185,8 +185,9 @@ class Pruner:
     def _thin_bucket(self, span: GaugeSpan) -> int:
         """Remove a bucket's readings, and return how many.
 
-        Its highest and lowest stay, raw and corrected, and those that a staff reading is compared
-        with. The extremes are replaced last, so a bucket that was interrupted is done again.
+        Its highest and lowest level and discharge stay, raw and corrected, and the readings that a
+        staff reading is compared with. The extremes are replaced last, so a bucket that was
+        interrupted is done again.
         """
         database, gauge = self._database, (span.station, span.gauge)
         corrections = load_corrections(database, *gauge)
@@ -195,12 +196,14 @@ class Pruner:
             for reading in stream_readings(database, span)
             for is_raw in (True, False)
         )
-        crests = extremes(
-            (pair for pair in pairs if pair[1].level_m is not None),
-            group=lambda pair: (pair[0], pair[1].quality),  # a suspect spike may be no crest
-            value=lambda pair: pair[1].level_m or 0.0,
+        values = (
+            ((is_raw, one.quality, kind), value, one.time)  # a suspect spike may be no crest
+            for is_raw, one in pairs
+            for kind, value in (("level", one.level_m), (one.discharge_source, one.discharge_m3_s))
+            if value is not None
         )
-        kept = {to_seconds(reading.time) for _, reading in crests}
+        crests = extremes(values, group=lambda one: one[0], value=lambda one: one[1])
+        kept = {to_seconds(taken) for *_, taken in crests}
         around = from_seconds(span.start - MAX_GAP_S), from_seconds(span.end + MAX_GAP_S)
         for staff in list_staff_readings(database, *gauge, *around):
             kept |= {time_s for time_s, _ in find_neighbours(database, staff)}

@@ -170,6 +170,7 @@ class StationState:
     config: ConfigState | None = None
     results: tuple[CommandResult, ...] = ()
     gauges: dict[str, LatestLevel] = field(default_factory=dict)
+    flows: dict[str, LatestLevel] = field(default_factory=dict)  # the newest whose flow is final
     waves: dict[str, WavesPayload] = field(default_factory=dict)
     alarms: dict[str, AlarmPayload] = field(default_factory=dict)  # each alarm's present event
     held: dict[str, RaisedAlarm] = field(default_factory=dict)

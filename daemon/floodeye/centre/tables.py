@@ -59,11 +59,18 @@ readings = Table(
     Column("frames", BigInteger, nullable=False),
     Column("simulated", SmallInteger, nullable=False),
     Column("time_suspect", SmallInteger, nullable=False),
+    Column("velocity_m_s", DOUBLE_PRECISION),
+    Column("discharge_m3_s", DOUBLE_PRECISION),
+    Column("discharge_sigma_m3_s", DOUBLE_PRECISION),
+    Column("discharge_source", Text),
+    Column("measured_share", DOUBLE_PRECISION),
+    Column("flow_reasons", Text),  # separated by spaces
     sqlite_with_rowid=False,
 )
 
 # When each gauge was highest, lowest and blind in each bucket of time. Of each `kind` the highest
 # `score` is kept: the level for `high`, the negated level for `low`, and 0 for `blind`.
+# A bucket with any flow also has the kind `flow`, which scores a measured discharge, and else 0.
 extremes = Table(
     "extremes",
     metadata,

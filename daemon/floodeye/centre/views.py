@@ -11,15 +11,17 @@ from floodeye.centre.recent import RecentLevels
 from floodeye.centre.records import Condition, Contact, GaugeView, StationView
 from floodeye.centre.state import LatestLevel, StationState
 from floodeye.display import Site, make_site
-from floodeye.payloads import AlarmPayload
+from floodeye.formats.discharge import FLOW_WAIT_S, has_flow, may_stand_in
+from floodeye.payloads import AlarmPayload, LevelPayload
 from floodeye.readings import Reading
 
 _RANK = {condition: rank for rank, condition in enumerate(get_args(Condition))}
 _TIMEOUTS = CentreTimeouts()
 _SLACK_S = 120.0  # for a burst's length, its delivery, and clocks that differ a little
 
-# All of a view that time alone can change: the contact, and whether each gauge is current.
-_Freshness = tuple[Contact, tuple[bool, ...]]
+# All of a view that time alone can change: the contact, whether each gauge is current, and which
+# gauges' flow is awaited.
+_Freshness = tuple[Contact, tuple[bool, ...], tuple[str, ...]]
 
 
 class StationViews:
@@ -93,7 +95,22 @@ def _rank(view: StationView) -> tuple[int, bool, bool, str]:
 def _judge_freshness(state: StationState, now: datetime, listening: bool) -> _Freshness:
     contact = _judge_contact(state, now, listening)
     in_contact = contact in ("online", "sleeping")
-    return contact, tuple(in_contact and _is_recent(state, g, now) for g in state.gauges.values())
+    are_current = tuple(in_contact and _is_recent(state, g, now) for g in state.gauges.values())
+    return contact, are_current, tuple(one for one in state.flows if _awaits_flow(state, one, now))
+
+
+def _awaits_flow(state: StationState, gauge: str, now: datetime) -> bool:
+    """Tell whether a gauge that has just measured flow has a new level, whose flow is to come."""
+    latest, earlier = state.gauges.get(gauge), state.flows[gauge]
+    if latest is None or not may_stand_in(earlier.level, latest.level):
+        return False
+    is_due = (now - latest.received).total_seconds() <= FLOW_WAIT_S
+    return is_due and _is_recent(state, earlier, now)
+
+
+def _choose_flow(state: StationState, gauge: str, awaited: tuple[str, ...]) -> LevelPayload | None:
+    level = (state.flows if gauge in awaited else state.gauges)[gauge].level
+    return level if has_flow(level) or level.flow_reasons else None
 
 
 def _judge_contact(state: StationState, now: datetime, listening: bool) -> Contact:
@@ -123,6 +140,7 @@ def _make_view(
     recent: Mapping[str, RecentLevels],
     contact: Contact,
     are_current: tuple[bool, ...],
+    awaited: tuple[str, ...],
 ) -> StationView:
     gauges = [
         GaugeView(
@@ -133,6 +151,7 @@ def _make_view(
             waves=state.waves.get(name),
             points=recent[name].points,
             rate_m_per_h=recent[name].rate_m_per_h if is_current else None,
+            flow=_choose_flow(state, name, awaited) if is_current else None,
         )
         for (name, g), is_current in zip(state.gauges.items(), are_current, strict=True)
     ]

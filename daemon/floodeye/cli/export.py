@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -18,7 +19,8 @@ from floodeye.text import quoted, suggestion
 
 if TYPE_CHECKING:
     from floodeye.config.model import Config
-    from floodeye.formats.export import Series
+    from floodeye.formats.export import Quantity, Series
+    from floodeye.store.history import StoredSeries
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +67,7 @@ def export(
         parse_period,
     )
     from floodeye.remote.config import load_effective_config
+    from floodeye.store.history import StoredSeries
 
     station = load_effective_config(config)
     period = parse_period(start, end, station.station.zone)
@@ -73,11 +76,17 @@ def export(
         form = ExportFormat.FEWS if out and out.suffix.lower() == ".xml" else ExportFormat.CSV
     if out:
         _check_out(out, FEWS_SIGNATURE if form == ExportFormat.FEWS else CSV_SIGNATURE)
-    all_series = _select_series(station, gauge or [], *period)
+    store = StoredSeries(station.station.data_dir)
+    all_series = _select_series(station, store, gauge or [], *period)
+    flows = _list_flows(station.station.data_dir, [series.gauge for series in all_series])
     if form == ExportFormat.FEWS:
+        for name, quantity in flows:
+            if again := store.series(name, *period):
+                all_series.append(replace(again, quantity=quantity))
         pieces = format_fews(all_series)
     else:
-        pieces = format_csv(reading for series in all_series for reading in series.readings)
+        readings = (reading for series in all_series for reading in series.readings)
+        pieces = format_csv(readings, with_flow=bool(flows))
     if out:
         write_export(out, pieces)
     else:
@@ -102,13 +111,24 @@ def _check_out(path: Path, signature: str) -> None:
         raise UsageError(f"--out: {path} is not a plain file; leave out --out to use stdout")
 
 
+def _list_flows(data_dir: Path, gauges: list[str]) -> list[tuple[str, "Quantity"]]:
+    """List which gauges have ever stored a discharge, and which a velocity."""
+    from floodeye.store.file import ReadOnlyDatabase
+
+    keys: dict[Quantity, str] = {"discharge": '"discharge_m3_s":', "velocity": '"velocity_m_s":'}
+    sql = "SELECT 1 FROM readings WHERE gauge = ? AND instr(payload, ?) ORDER BY time DESC LIMIT 1"
+    reader = ReadOnlyDatabase(data_dir)
+    return [(one, name) for one in gauges for name in keys if reader.execute(sql, one, keys[name])]
+
+
 def _select_series(
-    config: "Config", wanted: list[str], start: datetime | None, end: datetime | None
+    config: "Config",
+    store: "StoredSeries",
+    wanted: list[str],
+    start: datetime | None,
+    end: datetime | None,
 ) -> list["Series"]:
     """Return the series of the wanted gauges, or of all, that have readings in the period."""
-    from floodeye.store.history import StoredSeries
-
-    store = StoredSeries(config.station.data_dir)
     stored = store.gauges()
     known = sorted({*stored, *config.level_ids})
     for gauge in wanted:

@@ -3,14 +3,16 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import IntEnum
 from html import escape
 from itertools import groupby
+from typing import Literal
 
 from floodeye.errors import UsageError
 from floodeye.formats.dates import has_time_of_day, parse_time
+from floodeye.formats.discharge import discharge_range, has_flow, is_flow_doubted
 from floodeye.readings import Reading, utc_text
 from floodeye.text import printable, spreadsheet_cell
 
@@ -24,6 +26,13 @@ _FEWS_OPENING = f"""<?xml version="1.0" encoding="UTF-8"?>
   <timeZone>0.0</timeZone>
 """
 _FEWS_MISSING = "NaN"
+_FEWS_PARAMETERS = {
+    "level": ("H.obs", "m"),
+    "discharge": ("Q.obs", "m3/s"),
+    "velocity": ("V.obs", "m/s"),
+}
+
+Quantity = Literal["level", "discharge", "velocity"]
 
 CSV_COLUMNS = (
     *("station", "gauge", "time", "level_m", "sigma_m", "qartod_flag"),
@@ -32,6 +41,11 @@ CSV_COLUMNS = (
 CORRECTED_COLUMNS = (
     *("corrected_level_m", "corrected_bound_m", "corrected_qartod_flag", "shift_m", "rejected"),
 )
+FLOW_COLUMNS = (
+    *("discharge_m3_s", "discharge_sigma_m3_s", "discharge_qartod_flag", "discharge_source"),
+    *("discharge_bound_m3_s", "velocity_m_s", "measured_share", "flow_reasons"),
+)
+CORRECTED_DISCHARGE = "corrected_discharge_m3_s"
 CSV_SIGNATURE = ",".join(CSV_COLUMNS[:6])
 
 _REST_OF_DAY = timedelta(days=1, seconds=-1)
@@ -48,6 +62,7 @@ class Series:
     start: datetime
     end: datetime
     readings: Iterable[Reading]
+    quantity: Quantity = "level"  # that a FEWS series gives
 
 
 class QartodFlag(IntEnum):
@@ -75,6 +90,12 @@ class CorrectedReading:
         flag = QartodFlag.FAIL if self.is_rejected else qartod_flag(self.corrected)
         values = (*level_and_bound, flag.value, self.shift_m, self.is_rejected)
         return dict(zip(CORRECTED_COLUMNS, values, strict=True))
+
+    def flow_fields(self) -> dict[str, object]:
+        """Return what an export adds to a raw reading's flow, if it has any."""
+        return (
+            {CORRECTED_DISCHARGE: _make_flow_cells(self.corrected)[0]} if has_flow(self.raw) else {}
+        )
 
 
 class FewsFlag(IntEnum):
@@ -104,6 +125,27 @@ def fews_flag(reading: Reading) -> FewsFlag:
     return FewsFlag.RELIABLE if _is_reliable(reading) else FewsFlag.DOUBTFUL
 
 
+def select_quantity(reading: Reading, quantity: Quantity) -> Reading:
+    """Return a reading whose level, sigma, range, quality and reasons are those of a quantity.
+
+    So a discharge is flagged and plotted by the same rules as a level.
+    """
+    if quantity == "level":
+        return reading
+    is_doubted, reasons = is_flow_doubted(reading), reading.flow_reasons
+    if quantity == "velocity":
+        one = replace(reading, level_m=reading.velocity_m_s, sigma_m=None, range="within")
+    else:
+        m3_s, source = reading.discharge_m3_s, reading.discharge_source
+        side = "within" if m3_s is None else discharge_range(reading)
+        one = replace(reading, level_m=m3_s, sigma_m=reading.discharge_sigma_m3_s, range=side)
+        is_doubted |= source == "extrapolated"
+        reasons = (source, *reasons) if source else reasons
+    if one.level_m is None:
+        return replace(one, quality="blind", reasons=reasons)
+    return replace(one, quality="suspect" if is_doubted else "good", reasons=reasons)
+
+
 def _is_blind(reading: Reading) -> bool:
     return reading.quality == "blind" or reading.level_m is None
 
@@ -118,18 +160,25 @@ def _list_remarks(reading: Reading) -> list[str]:
     return [*reading.reasons, *marks]
 
 
-def format_csv(readings: Iterable[Reading]) -> Iterator[str]:
+def format_csv(readings: Iterable[Reading], with_flow: bool = False) -> Iterator[str]:
     """Yield the CSV header, then a line for each reading. Each ends in CR LF."""
-    yield format_csv_line(CSV_COLUMNS)
-    yield from (format_csv_line(_make_csv_cells(reading)) for reading in readings)
+    yield format_csv_line(CSV_COLUMNS + (FLOW_COLUMNS if with_flow else ()))
+    for one in readings:
+        yield format_csv_line(_make_csv_cells(one) + (_make_flow_cells(one) if with_flow else ()))
 
 
-def format_corrected_csv(readings: Iterable[CorrectedReading]) -> Iterator[str]:
-    """Yield the lines of `format_csv`, each followed by the corrected columns."""
-    yield format_csv_line(CSV_COLUMNS + CORRECTED_COLUMNS)
+def format_corrected_csv(
+    readings: Iterable[CorrectedReading], with_flow: bool = False
+) -> Iterator[str]:
+    """Yield the lines of `format_csv`, with the corrected columns before those of the flow."""
+    flow_columns = (*FLOW_COLUMNS, CORRECTED_DISCHARGE) if with_flow else ()
+    yield format_csv_line(CSV_COLUMNS + CORRECTED_COLUMNS + flow_columns)
     for one in readings:
         added = one.fields() | {"rejected": int(one.is_rejected)}
-        yield format_csv_line((*_make_csv_cells(one.raw), *added.values()))
+        cells = (*_make_csv_cells(one.raw), *added.values())
+        if with_flow:
+            cells += (*_make_flow_cells(one.raw), one.flow_fields().get(CORRECTED_DISCHARGE))
+        yield format_csv_line(cells)
 
 
 def format_csv_line(cells: Iterable[object]) -> str:
@@ -160,6 +209,18 @@ def _make_csv_cells(reading: Reading) -> tuple[object, ...]:
     )
 
 
+def _make_flow_cells(reading: Reading) -> tuple[object, ...]:
+    """Return the cells of `FLOW_COLUMNS`. Here too a bound has its own column."""
+    one = select_quantity(reading, "discharge")
+    is_bound = one.range != "within"
+    return (
+        *((None, None) if is_bound else (reading.discharge_m3_s, reading.discharge_sigma_m3_s)),
+        *(qartod_flag(one).value, reading.discharge_source),
+        *(reading.discharge_m3_s if is_bound else None, reading.velocity_m_s),
+        *(reading.measured_share, " ".join(reading.flow_reasons)),
+    )
+
+
 def format_fews(all_series: Iterable[Series]) -> Iterator[str]:
     """Yield a Published Interface XML document in pieces.
 
@@ -168,24 +229,28 @@ def format_fews(all_series: Iterable[Series]) -> Iterator[str]:
     yield _FEWS_OPENING
     for series in all_series:
         yield "  <series>\n" + _format_fews_header(series)
-        yield from map(_format_fews_event, _keep_best_each_second(series.readings))
+        values = (select_quantity(one, series.quantity) for one in series.readings)
+        yield from (
+            _format_fews_event(one, series.quantity) for one in _keep_best_each_second(values)
+        )
         yield "  </series>\n"
     yield "</TimeSeries>\n"
 
 
 def _format_fews_header(series: Series) -> str:
     """Format a series' header, in the order that pi_timeseries.xsd fixes."""
+    parameter, unit = _FEWS_PARAMETERS[series.quantity]
     return f"""    <header>
       <type>instantaneous</type>
       <locationId>{_escape_xml(series.station)}</locationId>
-      <parameterId>H.obs</parameterId>
+      <parameterId>{parameter}</parameterId>
       <qualifierId>{_escape_xml(series.gauge)}</qualifierId>
       <timeStep unit="nonequidistant"/>
       <startDate {_format_fews_time(series.start)}/>
       <endDate {_format_fews_time(series.end)}/>
       <missVal>{_FEWS_MISSING}</missVal>
       <stationName>{_escape_xml(series.station)}</stationName>
-      <units>m</units>
+      <units>{unit}</units>
     </header>
 """
 
@@ -198,10 +263,14 @@ def _keep_best_each_second(readings: Iterable[Reading]) -> Iterator[Reading]:
         yield min(same_second, key=lambda reading: (fews_flag(reading), -reading.seq))
 
 
-def _format_fews_event(reading: Reading) -> str:
+def _format_fews_event(reading: Reading, quantity: Quantity) -> str:
     value = _FEWS_MISSING if _is_blind(reading) else _escape_xml(str(reading.level_m))
-    bound = [] if reading.range == "within" else [f"bound: the water is {reading.range} this level"]
-    notes = _escape_xml(", ".join(bound + _list_remarks(reading)))
+    remarks = _list_remarks(reading)
+    if reading.range != "within":
+        remarks.insert(0, f"bound: the water is {reading.range} this {quantity}")
+    elif quantity == "discharge" and reading.sigma_m is not None:
+        remarks.append(f"sigma {reading.sigma_m}")
+    notes = _escape_xml(", ".join(remarks))
     comment = f' comment="{notes}"' if notes else ""
     flag = fews_flag(reading).value
     return (

@@ -7,19 +7,24 @@ width and height, so that the plot stretches with the page and its text does not
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
 from functools import cache
+from itertools import groupby, pairwise
 
 from jinja2 import Template
 from markupsafe import Markup
 
 from floodeye.display import Display
+from floodeye.formats.discharge import is_flow_doubted
+from floodeye.formats.export import select_quantity
 from floodeye.formats.hydrograph_panel import BAND_SIGMAS, HydrographPanel, PlotPoint, Threshold
 from floodeye.readings import Reading
+from floodeye.web.flow import describe_flow
 from floodeye.web.rendering import make_environment, when
 
 MIN_SPAN_M = 0.1  # so that millimetres of scatter do not look like a flood
+MIN_SPAN_SHARE = 0.2  # of the highest discharge, likewise
 MAX_LEVEL_STEPS, MAX_TIME_STEPS = 6, 8
 LABEL_HEIGHT_PERCENT = 8.0
 BLIND_HEIGHT_PERCENT = 97.0
@@ -32,6 +37,8 @@ _TIME_STEPS_S = (
 )
 _SIGNS = {"suspect": "○", "above": "▲", "below": "▼", "blind": "✕", "good": "•"}
 _LEGEND = {"suspect": "suspect", "above": "at least", "below": "at most", "blind": "blind"}
+_DISCHARGE_LEGEND = _LEGEND | {"suspect": "uncertain", "blind": "none"}
+_SOURCES = ("measured", "rated", "extrapolated")  # the best first
 
 
 @dataclass(frozen=True)
@@ -55,12 +62,14 @@ def render_hydrograph(
     staff: Sequence[tuple[datetime, float]] = (),
     display: Display | None = None,
     cursor: bool = False,
+    of_discharge: bool = False,
 ) -> Markup:
     """Return the HTML of one gauge's hydrograph.
 
     Give some hundreds of readings, as the stores thin them, and `end` as now, so that a silence
     shows. `forecast` is a line of (time, level) pairs.
     `staff` are levels that people read. `cursor` adds the data that `viewer.js` needs.
+    `of_discharge` plots that in place of the level, and takes `thresholds` in m3/s.
     The page must load /static/hydrograph.css.
     """
     display = display or Display()
@@ -69,14 +78,24 @@ def render_hydrograph(
     if not shown:
         return Markup('<p class="empty">No readings in this period.</p>')
     shown.sort(key=lambda one: one.time)
+    if of_discharge and all(one.discharge_m3_s is None for one in shown):
+        return Markup('<p class="empty">No discharge in this period.</p>')
+    plotted = [_select_discharge(one) for one in shown] if of_discharge else shown
     panel = HydrographPanel(thresholds)
-    for reading in shown:
+    for reading in plotted:
         panel.add(reading)
     points = panel.points()
     lines = panel.lines(points)
     marked = [point for point in points if point.kind != "good"]
     marked += [line[0] for line in lines if len(line) == 1]  # a lone point makes no line
     kinds = {point.kind for point in marked}
+    traces, legend = {"level": lines}, _LEGEND
+    title, unit, scale = "Water level", str(display.unit), display.convert(1.0)
+    if of_discharge:
+        traces, legend = _split_by_source(lines, shown), _DISCHARGE_LEGEND
+        title, unit, scale = "Discharge", f"{unit}³/s", scale**3
+        forecast, staff = (), ()
+        marked += [line[0] for line in traces.get("measured", ()) if len(line) == 1]
 
     end = max([end or shown[-1].time, *(time for time, _ in forecast)])
     start = start or shown[0].time
@@ -84,22 +103,22 @@ def render_hydrograph(
     x = _PercentAxis(start.timestamp(), end.timestamp())
     staff = [(time, level_m) for time, level_m in staff if start <= time <= end]
     others_m = [one.level_m for one in thresholds] + [at for _, at in (*forecast, *staff)]
-    y = _level_axis(points, others_m)
+    y = _level_axis(points, others_m, of_discharge)
     page = _template().render(
-        summary=f"Water level from {when(start, zone)} to {when(end, zone)}",
+        summary=f"{title} from {when(start, zone)} to {when(end, zone)}",
         zone=end.astimezone(zone).tzname(),
-        unit=display.unit,
-        levels=[(y(level_m), text) for level_m, text in _level_ticks(y.at_100, y.at_0, display)],
+        unit=unit,
+        levels=[(y(at), text) for at, text in _level_ticks(y, scale, of_discharge)],
         times=[(x(time_s), *texts) for time_s, *texts in time_ticks(start, end, zone)],
         band="".join(_band_path(line, x, y) for line in lines),
         sigmas=BAND_SIGMAS,
-        trace="".join(_path(((p.time_s, p.level_m) for p in line), x, y) for line in lines),
+        traces={name: _trace_path(one, x, y) for name, one in traces.items()},
         forecast=_path(((time.timestamp(), level_m) for time, level_m in forecast), x, y),
         marks=dict.fromkeys(_mark(point, x, y) for point in marked),
         staff=[(x(time.timestamp()), y(level_m)) for time, level_m in staff],
-        thresholds=list(_place_thresholds(panel.thresholds, y, display)),
-        cursor=_describe_for_cursor(shown, x, y, display) if cursor else None,
-        legend=[f"{_SIGNS[kind]} {text}" for kind, text in _LEGEND.items() if kind in kinds],
+        thresholds=list(_place_thresholds(panel.thresholds, y, display, of_discharge)),
+        cursor=_describe_for_cursor(shown, plotted, x, y, display) if cursor else None,
+        legend=[f"{_SIGNS[kind]} {text}" for kind, text in legend.items() if kind in kinds],
     )
     return Markup(page)
 
@@ -150,11 +169,39 @@ def time_ticks(start: datetime, end: datetime, zone: tzinfo) -> list[tuple[float
     return ticks
 
 
-def _level_ticks(low_m: float, high_m: float, display: Display) -> list[tuple[float, str]]:
-    step, decimals = round_step(display.convert(high_m - low_m) / MAX_LEVEL_STEPS)
-    step_m = step / display.convert(1.0)
-    counts = range(math.ceil(low_m / step_m), math.floor(high_m / step_m) + 1)
-    return [(count * step_m, f"{count * step:.{max(1, decimals)}f}") for count in counts]
+def _level_ticks(y: _PercentAxis, scale: float, of_discharge: bool) -> list[tuple[float, str]]:
+    """Return each tick's value and label. `scale` converts a value to the unit that is shown."""
+    low, high = y.at_100 * scale, y.at_0 * scale
+    step, decimals = round_step((high - low) / MAX_LEVEL_STEPS)
+    form = f",.{decimals}f" if of_discharge else f".{max(1, decimals)}f"
+    counts = range(math.ceil(low / step), math.floor(high / step) + 1)
+    return [(n * step / scale, f"{n * step:{form}}") for n in counts if n >= 0 or not of_discharge]
+
+
+def _select_discharge(reading: Reading) -> Reading:
+    """Return a reading's discharge in place of its level. An extrapolated one keeps its line."""
+    one = select_quantity(reading, "discharge")
+    return one if one.level_m is None or is_flow_doubted(reading) else replace(one, quality="good")
+
+
+def _split_by_source(
+    lines: list[list[PlotPoint]], readings: Sequence[Reading]
+) -> dict[str, list[list[PlotPoint]]]:
+    """Cut lines where the discharge's source changes. The step between is of the lesser source."""
+    ranks = {
+        one.time.timestamp(): _SOURCES.index(one.discharge_source or "rated") for one in readings
+    }
+    found: dict[str, list[list[PlotPoint]]] = {name: [] for name in _SOURCES}
+    for line in lines:
+        runs = [(rank, list(run)) for rank, run in groupby(line, lambda p: ranks[p.time_s])]
+        for (rank, run), (next_rank, next_run) in pairwise(runs):
+            if rank > next_rank:
+                run.append(next_run[0])
+            else:
+                next_run.insert(0, run[-1])
+        for rank, run in runs:
+            found[_SOURCES[rank]].append(run)
+    return {name: runs for name, runs in found.items() if runs}
 
 
 @cache
@@ -162,18 +209,25 @@ def _template() -> Template:
     return make_environment().get_template("hydrograph.html")
 
 
-def _level_axis(points: Sequence[PlotPoint], others_m: list[float]) -> _PercentAxis:
+def _level_axis(
+    points: Sequence[PlotPoint], others_m: list[float], of_discharge: bool
+) -> _PercentAxis:
     """Fit the points, their band and `others_m`, with a margin of a tenth on each side."""
     levels_m = [point.level_m for point in points if point.kind != "blind"] + others_m
     levels_m += [edge_m for point in points if point.kind == "good" for edge_m in point.band_m]
     low_m, high_m = min(levels_m, default=0.0), max(levels_m, default=1.0)
-    half_m = 0.6 * max(high_m - low_m, MIN_SPAN_M, abs(high_m) * 1e-9)
+    least = max(MIN_SPAN_SHARE * high_m, 0.001) if of_discharge else MIN_SPAN_M
+    half_m = 0.6 * max(high_m - low_m, least, abs(high_m) * 1e-9)
     return _PercentAxis((low_m + high_m) / 2 + half_m, (low_m + high_m) / 2 - half_m)
 
 
 def _path(corners: Iterable[tuple[float, float]], x: _PercentAxis, y: _PercentAxis) -> str:
     places = " ".join(f"{x(time_s):g},{y(level_m):g}" for time_s, level_m in corners)
     return f"M{places}" if places else ""
+
+
+def _trace_path(lines: list[list[PlotPoint]], x: _PercentAxis, y: _PercentAxis) -> str:
+    return "".join(_path(((p.time_s, p.level_m) for p in line), x, y) for line in lines)
 
 
 def _band_path(line: list[PlotPoint], x: _PercentAxis, y: _PercentAxis) -> str:
@@ -188,26 +242,40 @@ def _mark(point: PlotPoint, x: _PercentAxis, y: _PercentAxis) -> tuple[str, str,
 
 
 def _place_thresholds(
-    highest_first: Sequence[Threshold], y: _PercentAxis, display: Display
+    highest_first: Sequence[Threshold], y: _PercentAxis, display: Display, of_discharge: bool
 ) -> Iterator[tuple[Threshold, str, float, float]]:
     """Yield each with its number, and the height of its line and of its label, kept apart."""
     label = -LABEL_HEIGHT_PERCENT
     for threshold in highest_first:
         label = max(y(threshold.level_m), label + LABEL_HEIGHT_PERCENT)
-        yield threshold, threshold_number(threshold.level_m, display), y(threshold.level_m), label
+        at = threshold.level_m
+        number = display.discharge(at).split()[0] if of_discharge else threshold_number(at, display)
+        yield threshold, number, y(at), label
 
 
 def _describe_for_cursor(
-    readings: Sequence[Reading], x: _PercentAxis, y: _PercentAxis, display: Display
+    readings: Sequence[Reading],
+    plotted: Sequence[Reading],
+    x: _PercentAxis,
+    y: _PercentAxis,
+    display: Display,
 ) -> str:
-    """Return JSON of the time axis, and of each reading's Unix time, height, time and level."""
+    """Return JSON of the time axis, and of each reading's Unix time, height, time and values."""
     rows = [
         (
             math.floor(one.time.timestamp()),
-            BLIND_HEIGHT_PERCENT if one.level_m is None else y(one.level_m),
+            BLIND_HEIGHT_PERCENT if point.level_m is None else y(point.level_m),
             moment_text(one.time, display),
-            level_text(one, display) + (", suspect" if one.quality == "suspect" else ""),
+            _describe_values(one, display),
         )
-        for one in readings
+        for one, point in zip(readings, plotted, strict=True)
     ]
     return json.dumps({"start": x.at_0, "end": x.at_100, "readings": rows}, separators=(",", ":"))
+
+
+def _describe_values(reading: Reading, display: Display) -> str:
+    text = level_text(reading, display) + (", suspect" if reading.quality == "suspect" else "")
+    if reading.discharge_m3_s is None:
+        return text
+    words = describe_flow(reading, display)
+    return f"{text} · {', '.join((words.discharge, *words.marks))}"

@@ -9,6 +9,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from floodeye import __version__
+from floodeye.web.flow import describe_flow
 
 _SHARED_TEMPLATES = Path(__file__).with_name("templates")
 
@@ -24,7 +25,12 @@ def make_environment(templates: Path | None = None) -> Environment:
         auto_reload=False,
     )
     environment.globals["version"] = __version__
-    environment.filters |= {"duration": duration, "ago": ago, "when": when}
+    environment.filters |= {
+        "duration": duration,
+        "ago": ago,
+        "when": when,
+        "flow_words": describe_flow,
+    }
     return environment
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlencode
 
 from fastapi import Depends, Query, Response
@@ -33,6 +33,7 @@ Spans = Mapping[str, tuple[str, timedelta]]
 
 FromText = Annotated[str, Query(alias="from", max_length=64)]
 ToText = Annotated[str, Query(alias="to", max_length=64)]
+Plotted = Literal["level", "discharge"]
 
 
 @dataclass(frozen=True)
@@ -205,10 +206,20 @@ class Viewer:
     names_camera: bool = False  # the station has several
     may_fetch: bool = False  # a POST to `pictures_url` asks the station for more
     links: Mapping[str, str] = field(default_factory=dict)  # addresses, by label
+    show: Plotted = "level"
+    has_flow: bool = False  # so the hydrograph can be switched
 
     def address(self, query: Mapping[str, str]) -> str:
         """Return the address of this gauge's page with another period."""
-        return "?" + urlencode({"gauge": self.gauge, **query}, safe=":")
+        shown = {} if self.show == "level" else {"show": self.show}
+        return "?" + urlencode({"gauge": self.gauge, **shown, **query}, safe=":")
+
+    def address_of(self, show: Plotted) -> str:
+        """Return the address of this gauge's page with the same period, and another quantity."""
+        period = self.period
+        times = {"from": utc_text(period.start)}
+        times |= {} if period.is_live else {"to": utc_text(period.end)}
+        return replace(self, show=show).address({"span": period.span} if period.span else times)
 
     def field_text(self, time: datetime) -> str:
         """Format a time as a `datetime-local` field takes it."""

@@ -176,3 +176,24 @@ def test_a_click_and_a_flood_find_the_stations_own_pictures(station):
     assert (page.count("#play"), "0.40 m to emergency" in page) == (1, True)
     assert station.get("/gauges/absent/pictures?from=1&to=2").status_code == 400
     assert station.get("/?from=2001-01-01").status_code == 400
+
+
+def test_a_flow_is_shown_and_exported_until_the_next_is_overdue(station):
+    def shown():
+        large = re.search(r'title="Discharge">([^<]*)', station.get("/").text)
+        pattern = r"(?m)^floodeye_(?:discharge_cubic|velocity)_meters_per_second\S+ (.*)"
+        return large and large[1], re.findall(pattern, station.get("/metrics").text)
+
+    flow = {"velocity_m_s": 1.5, "discharge_m3_s": 50.0, "discharge_source": "measured"}
+    station.record(0.8, age_s=600, **flow)
+    assert shown() == ("50 m³/s", ["1.5", "50"])
+    assert 'class="trace measured"' in station.get("/?show=discharge").text
+    station.record(0.8, age_s=300)
+    assert shown() == (None, [])
+    station.record(0.8)
+    assert shown() == ("50 m³/s", ["1.5", "50"])
+    station.record(None)
+    assert shown() == (None, [])
+    station.record(None, velocity_m_s=2.5, flow_reasons=("level_doubtful",))
+    station.record(None)
+    assert shown() == (None, ["2.5"])

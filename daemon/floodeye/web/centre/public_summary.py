@@ -16,6 +16,7 @@ from floodeye.centre.public_config import PublicCap
 from floodeye.centre.records import GaugeView, StationView
 from floodeye.config.alarms import SEVERITIES, Severity
 from floodeye.display import Site
+from floodeye.formats.discharge import discharge_range, is_flow_doubted
 from floodeye.formats.hydrograph_panel import Threshold
 from floodeye.payloads import AlarmPayload, LevelPayload
 from floodeye.readings import utc_text
@@ -50,6 +51,7 @@ class PublicStation:
     state: str = "unknown"
     words: str = "Level unknown"
     level: LevelPayload | None = None
+    flow: LevelPayload | None = None  # the reading whose discharge is shown
     last_time: datetime | None = None  # of the last level, if that is not current
     rate_m_per_h: float | None = None
     trend: str = ""
@@ -76,6 +78,7 @@ class PublicStation:
     def payload(self) -> dict[str, Any]:
         """Return the JSON object, in metres and UTC."""
         level, (latitude, longitude) = self.level, self.site.position or (None, None)
+        flow = self.flow
         return {
             "id": self.id,
             "name": self.site.name,
@@ -90,6 +93,10 @@ class PublicStation:
             "time": utc_text(level.time) if level and not level.time_suspect else None,
             "rate_m_per_h": None if self.rate_m_per_h is None else round(self.rate_m_per_h, 3),
             "simulated": self.simulated,
+            "discharge_m3_s": flow and flow.discharge_m3_s,
+            "discharge_source": flow and flow.discharge_source,
+            "discharge_range": flow and discharge_range(flow),
+            "discharge_uncertain": flow and is_flow_doubted(flow),
         }
 
 
@@ -162,6 +169,7 @@ def _drop_rejected(database: CentreDatabase, station: str, gauge: GaugeView) -> 
         return replace(
             gauge,
             current=None if found.is_rejected(last) else gauge.current,
+            flow=None if gauge.flow and found.is_rejected(gauge.flow.time) else gauge.flow,
             rate_m_per_h=None if spoils_trend else gauge.rate_m_per_h,
             points=tuple((at, None if at in rejected else m) for at, m in gauge.points),
         )
@@ -177,6 +185,7 @@ def _add_level(station: PublicStation, view: StationView, gauge: GaugeView) -> P
     return replace(
         station,
         level=gauge.current,
+        flow=gauge.flow if gauge.flow and gauge.flow.discharge_m3_s is not None else None,
         rate_m_per_h=gauge.rate_m_per_h,
         trend=format_trend(gauge, view.site.display),
         margin=margin,

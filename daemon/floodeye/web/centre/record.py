@@ -10,6 +10,7 @@ from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, 
 from fastapi.responses import JSONResponse, StreamingResponse
 
 from floodeye.centre.corrections import Corrections, list_corrections, load_corrections
+from floodeye.centre.readings import has_stored_flow
 from floodeye.centre.staff import Comparison, compare, list_staff_readings, measure_bias
 from floodeye.display import Display
 from floodeye.errors import UsageError
@@ -151,22 +152,23 @@ def list_readings(
     else:
         if next(stored, None):
             raise UsageError("Too many readings share one second for a page; download the CSV")
-    encoded = [
-        encode_reading(one) | ({} if in_force is None else _pair(one, in_force).fields())
-        for one in page
-    ]
+    encoded = [encode_reading(one) for one in page]
+    if in_force is not None:
+        for fields, pair in zip(encoded, (_pair(one, in_force) for one in page), strict=True):
+            fields.update(pair.fields() | pair.flow_fields())
     return JSONResponse({"readings": encoded, "next_from": next_from})
 
 
 @router.get(_READINGS + ".csv")
 def download_readings(
-    view: Station, gauge: str, stored: Readings, in_force: WantedCorrections
+    centre: Centre, view: Station, gauge: str, stored: Readings, in_force: WantedCorrections
 ) -> Response:
     """Stream any number of readings as CSV."""
+    with_flow = has_stored_flow(centre.store.database, view.id, gauge)
     if in_force is None:
-        lines = format_csv(stored)
+        lines = format_csv(stored, with_flow)
     else:
-        lines = format_corrected_csv(_pair(one, in_force) for one in stored)
+        lines = format_corrected_csv((_pair(one, in_force) for one in stored), with_flow)
     chunks = iter(lambda: "".join(islice(lines, _CSV_CHUNK_LINES)), "")
     headers = {"Content-Disposition": f'attachment; filename="{view.id}-{gauge}.csv"'}
     return StreamingResponse(chunks, media_type="text/csv", headers=headers)

@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from floodeye.centre.corrections import load_corrections, plot_corrected
 from floodeye.centre.database import CentreDatabaseError
+from floodeye.centre.readings import has_stored_flow
 from floodeye.centre.records import GaugeView, StationView
 from floodeye.centre.staff import list_staff_readings
 from floodeye.centre.store import CentreStore
@@ -28,6 +29,7 @@ from floodeye.web.viewer import (
     Flood,
     FromText,
     Period,
+    Plotted,
     Spans,
     ToText,
     Viewer,
@@ -67,6 +69,7 @@ def show_station(
     span: str = "24h",
     start: FromText = "",
     end: ToText = "",
+    show: Plotted = "level",
 ) -> Response:
     """Show one station. Its levels and alarms are in memory, so they show without the database."""
     now, shown, store = datetime.now(UTC), _choose_gauge(view, gauge), centre.store
@@ -76,12 +79,13 @@ def show_station(
     period = choose_period(SPANS, span, (start, end), view.site.display, now, last)
     plot = entries = viewer = None
     floods: Sequence[Flood] = ()
-    is_corrected = False
+    is_corrected = has_flow = False
     with suppress(CentreDatabaseError):
         entries = store.history(view.id, _SHOWN_ENTRIES)
         floods = _list_floods(store, view, entries)
         if shown:
-            plot = _draw_hydrograph(store, view, shown, period)
+            plot = _draw_hydrograph(store, view, shown, period, show == "discharge")
+            has_flow = has_stored_flow(store.database, view.id, shown.id)
             corrections = load_corrections(
                 store.database, view.id, shown.id, period.start, period.end
             )
@@ -100,6 +104,8 @@ def show_station(
             names_camera=len(view.pictures) > 1,
             may_fetch=bool(visitor and visitor.may("officer")),
             links=_list_links(view.id, shown.id, period, is_corrected),
+            show=show,
+            has_flow=has_flow,
         )
     return render(
         request,
@@ -138,21 +144,22 @@ def _choose_gauge(view: StationView, wanted: str) -> GaugeView | None:
 
 
 def _draw_hydrograph(
-    store: CentreStore, view: StationView, gauge: GaugeView, period: Period
+    store: CentreStore, view: StationView, gauge: GaugeView, period: Period, of_discharge: bool
 ) -> Markup:
     """Draw from the period's first reading up to its end, so that a silence shows."""
     end = period.end + _CLOCK_TOLERANCE if period.is_live else period.end
     where = store.database, view.id, gauge.id, period.start, end
-    readings = plot_corrected(*where)
+    readings = plot_corrected(*where, of_discharge=of_discharge)
     staff = [(one.time, one.level_m) for one in list_staff_readings(*where)]
     return render_hydrograph(
         readings,
         end=max(period.end, readings[-1].time) if readings else period.end,
-        thresholds=_list_lines(view, gauge.id),
+        thresholds=() if of_discharge else _list_lines(view, gauge.id),
         forecast=_find_forecast_line(view, gauge, period.end) if period.is_live else (),
         staff=staff,
         display=view.site.display,
         cursor=True,
+        of_discharge=of_discharge,
     )
 
 

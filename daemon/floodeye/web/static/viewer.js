@@ -18,7 +18,7 @@
   const mayFetch = "fetch" in viewer.dataset;
   const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-  let plot = null; // {start, end, readings: [[time, height in %, time text, level text]]}
+  let plot = null; // {start, end, readings: [[time, height in %, time text, values text]]}
   let pointed = null; // the time under the pointer or the arrow keys
   let pinned = null; // the time of the chosen reading, or of the time-lapse's picture
   let film = null; // {from, to, pictures}
@@ -49,7 +49,7 @@
     if (time === null) return;
     find(".cursor i").style.top = `${height}%`;
     readout.style.translate = `${-percent(time)}%`;
-    readout.textContent = `${level} · ${when}`;
+    readout.replaceChildren(`${level} · `, Object.assign(document.createElement("span"), { textContent: when }));
     Object.assign(chart, { ariaValueNow: Math.round(percent(time)), ariaValueText: readout.textContent });
   }
 
@@ -237,7 +237,8 @@
 
   function zoom(times) {
     const [from, to] = times.sort((a, b) => a - b).map((time) => `${new Date(1000 * time).toISOString().slice(0, 19)}Z`);
-    location.search = new URLSearchParams({ gauge: find("[name=gauge]").value, from, to });
+    const kept = [...viewer.querySelectorAll(".below [type=hidden]")].map((one) => [one.name, one.value]);
+    location.search = new URLSearchParams({ ...Object.fromEntries(kept), from, to });
   }
 
   chart.onpointerdown = (event) => {

@@ -4,12 +4,21 @@ A value that is not current is left out, so that no dashboard shows it as curren
 """
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
+from itertools import islice
 from typing import get_args
 
 from floodeye import __version__
 from floodeye.config.model import MB
-from floodeye.readings import Quality, Range
+from floodeye.formats.discharge import (
+    FLOW_WAIT_S,
+    discharge_range,
+    has_flow,
+    is_flow_doubted,
+    is_flow_final,
+    may_stand_in,
+)
+from floodeye.readings import DischargeSource, Quality, Range, Reading
 from floodeye.station.health import CameraState
 from floodeye.station.view import GaugeState, LiveView
 
@@ -21,6 +30,12 @@ HELP = {
     "level_current": "1 if the last reading is recent and has a level.",
     "level_quality": "1 for the quality of the last reading, while it is recent.",
     "level_range": "1 for where the current level lies against the gauge's range.",
+    "discharge_cubic_meters_per_second": "The discharge, or its bound. Absent when stale.",
+    "discharge_sigma_cubic_meters_per_second": "The standard uncertainty of the discharge.",
+    "discharge_source": "1 for how the current discharge was found.",
+    "discharge_range": "1 for whether the current discharge is a value, or a bound.",
+    "velocity_meters_per_second": "The surface velocity across the section. Absent when stale.",
+    "flow_uncertain": "1 while the level or the section puts the current flow in doubt.",
     "reading_timestamp_seconds": "When the last reading was made.",
     "wave_height_meters": "The significant wave height. Absent when blind or stale.",
     "wave_period_seconds": "The peak wave period. Absent when blind or stale.",
@@ -38,12 +53,18 @@ HELP = {
     "disk_free_bytes": "Room on the disk of the station's data.",
 }
 
+_EARLIER_READINGS, _EARLIER_SPAN = 3, timedelta(minutes=65)  # in which a flow is sought
+
 _Metric = tuple[str, dict[str, str], float | None]  # name, labels, value
 
 
 def format_metrics(view: LiveView, now: datetime) -> str:
     """Return the body of `/metrics`. No label can hold a character to be escaped."""
-    samples = [one for level in view.levels(now) for one in _level_metrics(level)]
+    samples: list[_Metric] = []
+    for level in view.levels(now):
+        samples += _level_metrics(level)
+        if (flow := find_present_flow(view, level, now)) and has_flow(flow):
+            samples += _flow_metrics(flow)
     samples += [*_wave_metrics(view, now), *_health_metrics(view)]
     lines: dict[str, list[str]] = {}
     for name, own_labels, value in samples:
@@ -55,6 +76,30 @@ def format_metrics(view: LiveView, now: datetime) -> str:
         f"# HELP floodeye_{name} {HELP[name]}\n# TYPE floodeye_{name} gauge\n{''.join(found)}"
         for name, found in lines.items()
     )
+
+
+def find_present_flow(view: LiveView, level: GaugeState, now: datetime) -> Reading | None:
+    """Return the last reading if it is fresh or, while its flow is awaited, one just before."""
+    last = level.last if level.is_fresh else None
+    if not last or is_flow_final(last) or (now - last.moment).total_seconds() > FLOW_WAIT_S:
+        return last
+    earlier = islice(view.history.neighbours(last, later=False), _EARLIER_READINGS)
+    recent = (one for one in earlier if last.moment - one.moment <= _EARLIER_SPAN)
+    final = next(filter(is_flow_final, recent), None)
+    return final if final and may_stand_in(final, last) else last
+
+
+def _flow_metrics(flow: Reading) -> Iterator[_Metric]:
+    gauge = {"gauge": flow.gauge}
+    yield "velocity_meters_per_second", gauge, flow.velocity_m_s
+    yield "flow_uncertain", gauge, is_flow_doubted(flow)
+    if flow.discharge_m3_s is not None:
+        yield "discharge_cubic_meters_per_second", gauge, flow.discharge_m3_s
+        yield "discharge_sigma_cubic_meters_per_second", gauge, flow.discharge_sigma_m3_s
+        for source in get_args(DischargeSource):
+            yield "discharge_source", gauge | {"source": source}, flow.discharge_source == source
+        for place in get_args(Range):
+            yield "discharge_range", gauge | {"range": place}, discharge_range(flow) == place
 
 
 def _level_metrics(level: GaugeState) -> Iterator[_Metric]:

@@ -13,6 +13,7 @@ from floodeye.alarms.wording import KIND_WORDS, label_rule
 from floodeye.config.alarms import SEVERITIES, AlarmWithLevel
 from floodeye.display import Display
 from floodeye.errors import UsageError
+from floodeye.formats.discharge import has_flow
 from floodeye.formats.hydrograph_panel import alarm_thresholds
 from floodeye.payloads import ThresholdStatus
 from floodeye.readings import Reading
@@ -20,11 +21,13 @@ from floodeye.station.view import GaugeState, LiveView
 from floodeye.web.hydrograph import render_hydrograph, threshold_number
 from floodeye.web.margins import Margin, measure_margin
 from floodeye.web.rendering import duration, render
+from floodeye.web.station.metrics import find_present_flow
 from floodeye.web.viewer import (
     AlarmChange,
     FromText,
     Period,
     Picture,
+    Plotted,
     Spans,
     ToText,
     Viewer,
@@ -66,6 +69,7 @@ class _GaugeHead(NamedTuple):
     margin: Margin | None
     is_rig: bool
     waves: dict[str, Any] | None
+    flow: Reading | None
 
 
 @router.get("/")
@@ -76,6 +80,7 @@ def show_station(
     span: str = "",
     start: FromText = "",
     end: ToText = "",
+    show: Plotted = "level",
 ) -> Response:
     """Show the levels and alarms, one gauge's picture and plot, and the station's health."""
     now, site = datetime.now(UTC), view.config.station.site
@@ -89,16 +94,19 @@ def show_station(
     last = shown.last.time if shown.last else None
     period = choose_period(SPANS, span, (start, end), site.display, now, last)
     events = view.history.alarm_events(_SEARCHED_EVENTS)
+    readings = _fetch_plotted(view, shown.gauge, period)
     viewer = Viewer(
         gauge=shown.gauge,
         display=site.display,
         period=period,
         spans=SPANS,
-        plot=_draw_hydrograph(view, shown, period),
+        plot=_draw_hydrograph(view, shown, period, readings, show == "discharge"),
         latest=_find_newest(view, shown.gauge),
         pictures_url=f"/gauges/{shown.gauge}/pictures",
         floods=list_floods(_list_changes(events), {rule.id for rule, *_ in raised}),
         names_camera=len(view.station.workers) > 1,
+        show=show,
+        has_flow=any(map(has_flow, readings)),
     )
     return render(
         request,
@@ -167,23 +175,32 @@ def _describe_gauge(view: LiveView, level: GaugeState, now: datetime) -> _GaugeH
         margin = measure_margin(current.level_m, current.range, thresholds)
     is_rig = any(rig.id == level.gauge for rig in view.config.rigs)
     waves = view.waves(level.gauge, now) if is_rig else None
-    return _GaugeHead(level, rate_m_per_h, margin, is_rig, waves)
+    return _GaugeHead(
+        level, rate_m_per_h, margin, is_rig, waves, find_present_flow(view, level, now)
+    )
 
 
-def _draw_hydrograph(view: LiveView, level: GaugeState, period: Period) -> Markup:
+def _fetch_plotted(view: LiveView, gauge: str, period: Period) -> list[Reading]:
     length = period.end - period.start
     if length > MAX_PERIOD:
         raise UsageError(f"This page shows at most {MAX_PERIOD.days} days; choose a shorter period")
     if length > _HOUR:  # in whole hours, so that a period that grows is still found in the cache
         length = _HOUR * math.ceil(length / _HOUR)
+    return view.history.thinned(gauge, period.end - length, period.end) if length else []
+
+
+def _draw_hydrograph(
+    view: LiveView, level: GaugeState, period: Period, readings: list[Reading], of_discharge: bool
+) -> Markup:
     return render_hydrograph(
-        view.history.thinned(level.gauge, period.end - length, period.end) if length else [],
+        readings,
         start=period.start,
         end=period.end,
-        thresholds=alarm_thresholds(view.config.level_alarms, level.gauge),
+        thresholds=() if of_discharge else alarm_thresholds(view.config.level_alarms, level.gauge),
         forecast=_forecast_line(view, level.current) if period.is_live else (),
         display=view.config.station.site.display,
         cursor=True,
+        of_discharge=of_discharge,
     )
 
 

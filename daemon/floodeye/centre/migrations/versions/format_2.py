@@ -1,4 +1,4 @@
-"""Add accounts and the audit log, staff readings and corrections, and past pictures."""
+"""Add accounts and the audit log, staff readings and corrections, past pictures, and flow."""
 
 from typing import Any
 
@@ -10,10 +10,20 @@ down_revision = "1"
 
 
 def upgrade() -> None:
-    """Create the new tables. Those of format 1 stay as they are."""
+    """Create the new tables and columns. No stored row is rewritten."""
     _add_accounts()
     _add_pictures()
     _add_corrections()
+    _add_flow()
+
+
+def _add_flow() -> None:
+    """Add columns with no default, which takes both databases no time, however long the record."""
+    for name in ("velocity_m_s", "discharge_m3_s", "discharge_sigma_m3_s"):
+        op.add_column("readings", sa.Column(name, sa.DOUBLE_PRECISION))
+    op.add_column("readings", sa.Column("discharge_source", sa.Text))
+    op.add_column("readings", sa.Column("measured_share", sa.DOUBLE_PRECISION))
+    op.add_column("readings", sa.Column("flow_reasons", sa.Text))
 
 
 def _add_accounts() -> None:
