@@ -1,6 +1,7 @@
 """The centre's store: each station's present state in memory, backed by the database."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -32,6 +33,7 @@ from floodeye.notify.notice import AlarmEntry
 from floodeye.readings import Reading
 
 _LOAD_PAUSE_S = 0.005  # between stations, which leaves time for the collector and the pages
+_MAX_LOAD_PAUSES = 20  # in a row, so that a busy centre still loads every station
 _LOAD_RETRY_S = 5.0
 
 
@@ -84,7 +86,7 @@ class CentreStore:
 
     def _load_recent(self) -> None:
         waiting = list(reversed(self._views.ranked()))
-        while waiting and not self._closing.wait(_LOAD_PAUSE_S):
+        while waiting and self._pause_loading():
             try:
                 readings = [one for g in waiting[-1].gauges for one in self._fetch_recent(g)]
             except CentreDatabaseError:  # which the collector reports
@@ -92,6 +94,20 @@ class CentreStore:
                 continue
             with self._lock:
                 self._views.add_stored(waiting.pop().id, readings)
+
+    def _pause_loading(self) -> bool:
+        """Pause, and for longer while other threads are busy. Return False if the store closes.
+
+        Threads share one interpreter, so loading would double the time that a page takes.
+        """
+        for _ in range(_MAX_LOAD_PAUSES):
+            used_s = time.process_time()
+            if (
+                self._closing.wait(_LOAD_PAUSE_S)
+                or time.process_time() - used_s < _LOAD_PAUSE_S / 2
+            ):
+                break
+        return not self._closing.is_set()
 
     def _fetch_recent(self, gauge: GaugeView) -> list[Reading]:
         station, end = gauge.last.station, gauge.last.time
