@@ -82,7 +82,8 @@ def test_the_last_flow_is_shown_only_while_the_next_is_awaited(quick_centre):
     assert shown(5, flow(1, **MEASURED)) == (1, "measured")
     assert shown(600, level(2, time=at(600), **RATED)) == (1, "measured")
     assert shown(610, level(3, time=at(610)), flow(2, time=at(600), **MEASURED)) == (2, "measured")
-    assert shown(731) is None
+    assert shown(611, flow(3, time=at(610), flow_reasons=["passed_over"])) == (2, "measured")
+    assert shown(731) == (3, None)
     assert shown(740, level(4, time=at(740), level_m=None, quality="blind")) is None
     assert shown(9000, level(5, time=at(9000), **RATED)) == (5, "rated")  # after an outage
     assert shown(9005, flow(5, time=at(9000), **RATED | TOO_SLOW)) == (5, "rated")

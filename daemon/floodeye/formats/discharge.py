@@ -23,8 +23,12 @@ def is_flow_measured(reading: AnyReading) -> bool:
 
 
 def is_flow_final(reading: AnyReading) -> bool:
-    """Tell whether a reading has a measured flow, or says why it has none."""
-    return is_flow_measured(reading) or any(one not in DOUBTS for one in reading.flow_reasons)
+    """Tell whether a reading has a measured flow, or says why it has none.
+
+    A burst that a busy station passed over says nothing against the flow before it.
+    """
+    causes = set(reading.flow_reasons).difference(DOUBTS, ["passed_over"])
+    return is_flow_measured(reading) or bool(causes)
 
 
 def may_stand_in(earlier: AnyReading, present: AnyReading) -> bool:

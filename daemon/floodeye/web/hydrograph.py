@@ -133,9 +133,10 @@ def level_text(reading: Reading, display: Display | None = None) -> str:
     return f"{bound}{reading.level_m:.3f} m"
 
 
-def threshold_number(value_m: float, display: Display) -> str:
-    """Format a threshold in the unit, with no needless zeros."""
-    return f"{round(display.convert(value_m), 6 if display.unit == 'm' else 2):z.10g}"
+def threshold_number(value: float, display: Display, unit: str = "m") -> str:
+    """Format a threshold that is in `unit` in the site's unit, with no needless zeros."""
+    shown = value * display.convert(1.0) ** 3 if unit == "m3/s" else display.convert(value)
+    return f"{round(shown, 6 if display.unit == 'm' else 2):z.10g}"
 
 
 def moment_text(time: datetime, display: Display) -> str:

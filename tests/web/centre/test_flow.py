@@ -99,6 +99,18 @@ def test_every_page_and_export_gives_a_current_discharge_and_no_other(tmp_path, 
             assert "³/s" not in words(get(path).text)
 
 
+def test_an_alarm_on_discharge_is_shown_in_cubic_feet(board):
+    board.status("ford", site=FEET, every_s=600)
+    board.level("ford", 1.1, **MEASURED)
+    rule = {"id": "big", "gauge": "staff", "kind": "discharge", "severity": "warning"}
+    board.config("ford", [rule | {"discharge_m3_s": 28.316846592}])
+    board.alarm("ford", "big", kind="discharge", discharge_m3_s=50.0, discharge_source="rated")
+    page = board.client.get("/stations/ford?show=discharge").text
+    for text in ("big 1,000 ft³/s", " 1000 ft3/s", "with a discharge of 1,770 ft3/s (rated)"):
+        assert text in words(page)
+    assert "big 1,000" not in words(board.client.get("/stations/ford").text)
+
+
 @pytest.mark.slow
 def test_the_plot_stays_on_discharge_while_its_period_changes(board):
     for minute in range(-20, 1):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from floodeye.alarms.wording import describe_flow
 from floodeye.config.alarms import SEVERITIES
 from floodeye.display import Display, Site
 from floodeye.notify.notice import ESCALATED, SILENCE, AlarmEntry
@@ -142,4 +143,10 @@ def _describe_step(entry: AlarmEntry, display: Display) -> str:
     if event and event.level_m is not None and entry.update != "withdrawn":
         bound = {"above": "≥ ", "below": "≤ "}.get(event.range or "", "")
         words += f" at {bound}{display.length(event.level_m)}"
+    if (
+        event
+        and entry.update != "withdrawn"
+        and (flow := describe_flow(event.kind, event, display))
+    ):
+        words += f", with {flow}"
     return words

@@ -34,6 +34,8 @@ _HAZARDS = {
     "forecast": "Flood",
     "rise": "Fast rise",
     "waves": "High waves",
+    "discharge": "High flow",
+    "velocity": "Fast current",
     "below": "Low water",
     "fall": "Fast fall",
 }

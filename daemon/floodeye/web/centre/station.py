@@ -129,7 +129,7 @@ def change_threshold_in_feet(
     new: api.NewThreshold,
     by: Administrator,
 ) -> api.ActionResult:
-    """Change a threshold as a page in feet does: there a bare number is in ft or ft/h."""
+    """Change a threshold as a page in feet does: there a bare number is in ft, ft/h or ft3/s."""
     if not isinstance(new.value, str):
         unit = next((rule.unit for rule in read_rules(view) if rule.id == alarm), "m")
         new = new.model_copy(update={"value": f"{new.value:.6f} {unit.replace('m', 'ft')}"})
@@ -154,7 +154,7 @@ def _draw_hydrograph(
     return render_hydrograph(
         readings,
         end=max(period.end, readings[-1].time) if readings else period.end,
-        thresholds=() if of_discharge else _list_lines(view, gauge.id),
+        thresholds=(_list_discharge_lines if of_discharge else _list_lines)(view, gauge.id),
         forecast=_find_forecast_line(view, gauge, period.end) if period.is_live else (),
         staff=staff,
         display=view.site.display,
@@ -169,6 +169,11 @@ def _list_lines(view: StationView, gauge: str) -> list[Threshold]:
     for alarm, one in sorted(list_thresholds(view, gauge).items(), key=lambda item: item[1].kind):
         lines.setdefault(one.level_m, Threshold(alarm, one.level_m, one.severity))
     return list(lines.values())
+
+
+def _list_discharge_lines(view: StationView, gauge: str) -> list[Threshold]:
+    rules = (one for one in read_rules(view) if (one.gauge, one.kind) == (gauge, "discharge"))
+    return [Threshold(one.id, one.threshold, one.severity) for one in rules]
 
 
 def _list_level_rules(view: StationView) -> list[ReportedRule]:

@@ -14,7 +14,7 @@ from floodeye.config.alarms import SEVERITIES, AlarmWithLevel
 from floodeye.display import Display
 from floodeye.errors import UsageError
 from floodeye.formats.discharge import has_flow
-from floodeye.formats.hydrograph_panel import alarm_thresholds
+from floodeye.formats.hydrograph_panel import Threshold, alarm_thresholds
 from floodeye.payloads import ThresholdStatus
 from floodeye.readings import Reading
 from floodeye.station.view import GaugeState, LiveView
@@ -155,7 +155,7 @@ def _label(rule: Rule, display: Display) -> str:
     """Name what an alarm watches for, in the site's unit."""
     if isinstance(rule, StationRule) or display.unit == "m":
         return label_rule(rule, duration)
-    number = threshold_number(getattr(rule, rule.threshold_key), display)
+    number = threshold_number(getattr(rule, rule.threshold_key), display, rule.threshold_unit)
     unit = rule.threshold_unit.replace("m", display.unit)
     return f"{rule.gauge} {KIND_WORDS[rule.kind].condition} {number} {unit}"
 
@@ -192,11 +192,18 @@ def _fetch_plotted(view: LiveView, gauge: str, period: Period) -> list[Reading]:
 def _draw_hydrograph(
     view: LiveView, level: GaugeState, period: Period, readings: list[Reading], of_discharge: bool
 ) -> Markup:
+    thresholds = alarm_thresholds(view.config.level_alarms, level.gauge)
+    if of_discharge:
+        thresholds = [
+            Threshold(rule.id, rule.threshold, rule.severity)
+            for rule in view.config.flow_alarms
+            if (rule.gauge, rule.kind) == (level.gauge, "discharge")
+        ]
     return render_hydrograph(
         readings,
         start=period.start,
         end=period.end,
-        thresholds=() if of_discharge else alarm_thresholds(view.config.level_alarms, level.gauge),
+        thresholds=thresholds,
         forecast=_forecast_line(view, level.current) if period.is_live else (),
         display=view.config.station.site.display,
         cursor=True,
