@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,6 +66,10 @@ def flow(
         raise UsageError("--alpha must be from 0.3 to 1.2; rivers usually have about 0.85")
     inputs = [one for one in (burst, points, calibration, section) if one]
     check_output_folder("--out", out, inputs, _OUTPUTS)
+
+    # More threads would only spin on this work. They are started as the libraries load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
 
     from floodeye.capture.timed import read_timed_frames
     from floodeye.flow.clips import measure_frames

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from floodeye.arrays import Floats, Frame, Ints, Vectors
 from floodeye.numeric import MAD_TO_SIGMA
@@ -25,7 +24,7 @@ _MAX_CYCLES = 10  # in a window: finer detail is mostly noise and compression
 _SMOOTHING_PX = 0.7
 _NOISE_FLOOR = 0.02  # of the mean power: weaker frequencies are not amplified further
 _MAX_ELONGATION = 5.0  # of a peak. A straight edge gives a ridge, and no motion along itself
-_BATCH_BYTES = 1_000_000  # of windows at once, so that they stay in the processor's cache
+_BATCH_PX, _BATCH_FRAMES = 256, 12  # of a row of windows at once, to stay in the processor's cache
 
 
 class Spacing(NamedTuple):
@@ -51,7 +50,11 @@ _TAPER = np.sin(np.pi * (np.arange(WINDOW_PX) + 0.5) / WINDOW_PX)
 _SHIFTS = np.arange(-MAX_SHIFT_PX - 1, MAX_SHIFT_PX + 2)
 _CYCLES = np.arange(_MAX_CYCLES + 1)
 _ANGLES = 2 * np.pi * np.outer(_CYCLES, np.arange(WINDOW_PX)) / WINDOW_PX
-_TRANSFORM = (np.vstack([np.cos(_ANGLES), np.sin(_ANGLES)]) * _TAPER).astype(np.float32)
+_COS, _SIN = ((wave(_ANGLES) * _TAPER).astype(np.float32) for wave in (np.cos, np.sin))
+_DOWN = np.stack([_COS, _SIN], axis=1).reshape(-1, WINDOW_PX)
+# From the cosine and sine parts of one frequency down, to all across at plus and minus that one.
+_ACROSS_REAL = np.block([[_COS.T, _COS.T], [-_SIN.T, _SIN.T]])
+_ACROSS_IMAGINARY = np.block([[-_SIN.T, -_SIN.T], [-_COS.T, _COS.T]])
 # The share of a window that still overlaps its twin after each shift.
 _OVERLAP = np.correlate(_TAPER, _TAPER, "full")[WINDOW_PX - 1 + _SHIFTS] / np.sum(_TAPER**2)
 _OVERLAPS = np.outer(_OVERLAP, _OVERLAP).astype(np.float32)
@@ -59,7 +62,7 @@ _OVERLAPS = np.outer(_OVERLAP, _OVERLAP).astype(np.float32)
 
 def _make_inverse() -> Floats:
     """Return the matrix from a cross-spectrum's imaginary part to the smoothed, odd plane."""
-    sign, down, across = np.meshgrid([1, -1], _CYCLES, _CYCLES, indexing="ij")
+    down, sign, across = np.meshgrid(_CYCLES, [1, -1], _CYCLES, indexing="ij")
     y, x = (sign * down).ravel() / WINDOW_PX, across.ravel() / WINDOW_PX
     weight = np.exp(-2 * (np.pi * _SMOOTHING_PX) ** 2 * (x**2 + y**2))
     weight *= np.hypot(down, across).ravel() <= _MAX_CYCLES + 0.5
@@ -75,46 +78,48 @@ def correlate_windows(frames: Frame, corners: Ints, spacings: Sequence[Spacing])
     """Find the shift in each window, at each spacing. The results are (spacings, windows).
 
     `frames` (frames, rows, columns) are high-pass filtered, about `MID_GREY`. `corners` (n, 2)
-    holds each window's top row and left column.
+    holds each window's top row and left column, row by row.
     """
-    views = sliding_window_view(frames, (WINDOW_PX, WINDOW_PX), (1, 2))
-    batch = max(1, _BATCH_BYTES // (4 * len(frames) * WINDOW_PX**2))
     spectra = np.empty((len(spacings), len(corners), len(_INVERSE)), np.float32)
-    for start in range(0, len(corners), batch):
-        rows, columns = corners[start : start + batch].T
-        windows = views[:, rows, columns] - np.float32(MID_GREY)
-        spectra[:, start : start + batch] = _cross_spectra(windows, spacings)
+    _, firsts = np.unique(corners // (1, _BATCH_PX), axis=0, return_index=True)
+    for batch in map(slice, firsts, [*firsts[1:], len(corners)]):
+        top, lefts = corners[batch.start, 0], corners[batch, 1]
+        strip = frames[:, top : top + WINDOW_PX, lefts[0] : lefts[-1] + WINDOW_PX]
+        spectra[:, batch] = _cross_spectra(*_transform(strip, lefts - lefts[0]), spacings)
     found = [_find_peaks(one @ _INVERSE) for one in spectra]
     return Peaks(*map(np.array, zip(*found, strict=True)))
 
 
-def _cross_spectra(windows: Floats, spacings: Sequence[Spacing]) -> list[Floats]:
-    """Return for each spacing the imaginary part of each window's mean cross-spectrum.
+def _transform(strip: Frame, lefts: Ints) -> tuple[Floats, Floats]:
+    """Return the real and imaginary spectra (frames, windows, frequencies) of a row of windows."""
+    spectra = np.empty((2, len(strip), len(lefts), len(_INVERSE)), np.float32)
+    for start in range(0, len(strip), _BATCH_FRAMES):
+        batch = np.s_[start : start + _BATCH_FRAMES]
+        columns = _DOWN @ (strip[batch] - np.float32(MID_GREY))
+        windows = np.stack([columns[:, :, left : left + WINDOW_PX] for left in lefts], axis=1)
+        for across, out in zip((_ACROSS_REAL, _ACROSS_IMAGINARY), spectra[:, batch], strict=True):
+            np.matmul(windows.reshape(-1, len(across)), across, out.reshape(-1, across.shape[1]))
+    return spectra[0], spectra[1]
+
+
+def _cross_spectra(real: Floats, imaginary: Floats, spacings: Sequence[Spacing]) -> list[Floats]:
+    """Return for each spacing the imaginary part of each window's summed cross-spectrum.
 
     It is half whitened, which sharpens the peak and evens out streaks.
     """
-    count, half = windows.shape[1], len(_CYCLES)
-    parts = _TRANSFORM @ (windows.reshape(-1, WINDOW_PX) @ _TRANSFORM.T).reshape(
-        -1, WINDOW_PX, 2 * half
-    )
-    (cc, cs), (sc, ss) = np.ascontiguousarray(
-        parts.reshape(-1, 2, half, 2, half).transpose(1, 3, 0, 2, 4)
-    ).reshape(2, 2, len(windows), count, half * half)
-    real = np.concatenate([cc - ss, cc + ss], axis=2)
-    imaginary = np.concatenate([-cs - sc, sc - cs], axis=2)
     # What stands still adds only noise, so the mean goes. But water so slow that it needs a long
     # spacing is itself in the mean, and would come out too slow.
     still = real.mean(axis=0), imaginary.mean(axis=0)
     real -= still[0]
     imaginary -= still[1]
-    moving = (_sum_products(real, real) + _sum_products(imaginary, imaginary)) / len(windows)
+    moving = (_sum_products(real, real) + _sum_products(imaginary, imaginary)) / len(real)
     weights = _whiten(moving), _whiten(moving + still[0] ** 2 + still[1] ** 2)
     spectra = []
     for spacing in spacings:
         earlier, later = _as_slice(spacing.earlier), _as_slice(spacing.later)
         cross = _sum_products(imaginary[later], real[earlier])
         cross -= _sum_products(real[later], imaginary[earlier])
-        if is_long := spacing.later[0] - spacing.earlier[0] > _LONG_SHARE * len(windows):
+        if is_long := spacing.later[0] - spacing.earlier[0] > _LONG_SHARE * len(real):
             cross += still[0] * np.sum(imaginary[later] - imaginary[earlier], axis=0)
             cross -= still[1] * np.sum(real[later] - real[earlier], axis=0)
         spectra.append(cross * weights[bool(is_long)])

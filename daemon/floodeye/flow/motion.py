@@ -122,6 +122,7 @@ def measure_motion(frames: Frame, times_s: Floats) -> Motion:
         is_found[cell] = pyramid.shows_shift(centres[cell], px_per_s[cell], spacing)
     is_falling = _find_precipitation(np.where(is_found, px_per_s, np.nan), texture.is_ground)
     is_found &= _agrees_with_neighbours(np.where(is_found & ~is_falling, px_per_s, np.nan))
+    is_found &= _follows_its_surroundings(np.where(is_found, px_per_s, np.nan))
     is_found &= ~_find_specks(is_found, texture.is_ground)
 
     # With too few frames a second, only the slow edges would be measured.
@@ -330,6 +331,18 @@ def _agrees_with_neighbours(px_per_s: Vectors) -> Mask:
     own = px_per_s[..., None, None]
     agrees = np.abs(around - own) <= _AGREEMENT * np.maximum(np.abs(own), np.abs(around))
     return np.asarray(agrees.sum(axis=(2, 3)) > _MIN_NEIGHBOURS)
+
+
+def _follows_its_surroundings(px_per_s: Vectors) -> Mask:
+    """Keep the cells that head within 60 degrees of those round them.
+
+    One large window gives its false peak to several cells, which then bear each other out.
+    """
+    heading = np.nan_to_num(np.exp(1j * np.angle(px_per_s)))
+    around = sum(
+        unit * cv2.blur(one, (9, 9)) for unit, one in ((1, heading.real), (1j, heading.imag))
+    )
+    return np.asarray((heading * np.conj(around)).real > 0.5 * np.abs(around))
 
 
 def _find_specks(is_found: Mask, is_ground: Mask) -> Mask:

@@ -14,7 +14,7 @@ from floodeye.flow.velocity import VelocityField, WaterPlane
 from floodeye.images import resize_image, to_colour
 
 _WIDTH_PX, _HEAD_PX, _PROFILE_PX, _MARGIN_PX = 1280, 40, 300, 70
-_ARROW_PX = 38  # at the scale's top speed, and also the distance between arrows
+_ARROW_PX = 38  # at the scale's top speed, and about the least distance between arrows
 _INK = 32, 24, 16
 _WATER, _MEASURED, _SECTION = (242, 211, 181), (168, 88, 10), (255, 0, 255)
 _COLOURS = cv2.applyColorMap(np.arange(256, dtype=np.uint8), cv2.COLORMAP_TURBO).reshape(-1, 3)
@@ -53,10 +53,12 @@ def _draw_arrows(
     heading = plane.to_pixels(field.places + 0.01 * field.m_per_s) - field.pixels
     share = np.minimum(np.abs(field.m_per_s) / top_m_s, 1)
     starts, steps = field.pixels * scale, heading / np.abs(heading) * share * _ARROW_PX
-    _, chosen = np.unique(
-        np.floor(starts.real / _ARROW_PX * 2) + 1j * np.floor(starts.imag / _ARROW_PX),
-        return_index=True,
-    )
+    chosen = np.ones(len(starts), bool)
+    for axis in (starts.real, starts.imag):
+        cell_px = np.diff(np.unique(axis)).min(initial=_ARROW_PX)
+        chosen &= (
+            np.round((axis - axis.min()) / cell_px) % math.ceil(_ARROW_PX / cell_px - 0.2) == 0
+        )
     for start, step, part in zip(starts[chosen], steps[chosen], share[chosen], strict=True):
         ends = [(round(one.real), round(one.imag)) for one in (start - step / 2, start + step / 2)]
         for colour, width in (((0, 0, 0), 3), (_COLOURS[round(255 * part)].tolist(), 2)):

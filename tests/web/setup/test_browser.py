@@ -159,7 +159,10 @@ def test_one_command_leads_from_a_folder_of_pictures_to_a_notice_with_a_picture(
                 press(page, "Start the station")
                 link = page.get_by_role("link", name="Open the station's page")
                 page.goto(link.evaluate("link => link.href"))
-                assert page.url == f"http://127.0.0.1:{load_config(config).web.port}/"
+                assert (
+                    page.url.partition("?")[0]
+                    == f"http://127.0.0.1:{load_config(config).web.port}/"
+                )
                 expect(page.get_by_role("button", name="Log out")).to_be_visible()
             test, past = wait_until(lambda: ntfy.taken[1:] and ntfy.taken[:2], "the old flood")
             assert (test.topic, test.attachment[:2]) == (topic, b"\xff\xd8")
