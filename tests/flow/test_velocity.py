@@ -86,6 +86,11 @@ def test_frames_that_a_recorder_repeats_to_raise_the_rate_are_left_out():
     check_speed(river, ((taken[n * 25 // 30], n / 30) for n in range(28)))
 
 
+def test_an_oversampled_burst_gives_the_same_speed():
+    river = Current(1.5, **SMALL)
+    check_speed(river, river.frames(np.arange(60) / 30))
+
+
 def test_a_long_burst_is_measured_in_clips_that_share_the_first_frames_place(monkeypatch):
     monkeypatch.setattr(clips, "MAX_CLIP_FRAMES", 10)
     river = Current(2.0, drift_px_s=25, **SMALL)

@@ -36,6 +36,7 @@ ADVICE = {
 CELL_PX = WINDOW_PX // 2
 MIN_FRAMES = 4
 MIN_CELLS = 6
+_ENOUGH_FRAMES = 30
 _HALVINGS = 3  # so the largest shift between two frames is 8 times MAX_SHIFT_PX
 _DETAIL_PX = 7
 _SPACING_TOLERANCE = 0.12
@@ -108,7 +109,7 @@ def measure_motion(frames: Frame, times_s: Floats) -> Motion:
     if centres.size < MIN_CELLS:
         return refuse("no_tracers")
     pyramid = _Pyramid(frames)
-    trials = pyramid.try_all(centres, spacings)
+    trials = pyramid.try_all(centres, times_s)
     chosen, is_found = _choose_trials(trials)
     px_per_s = np.where(is_found, np.choose(chosen, [one.px_per_s for one in trials]), np.nan)
     texture = pyramid.describe_cells(shape, spacings[0])
@@ -186,14 +187,20 @@ class _Pyramid:
             )
         self._stills = [_average(stack) for stack in self._stacks[:2]]
 
-    def try_all(self, centres: Vectors, spacings: list[Spacing]) -> list[_Trial]:
-        """Correlate at every size. The finest costs most, so it is tried only where one moves."""
-        trials, is_promising = [], np.full(centres.shape, len(self._stacks) == 1)
+    def try_all(self, centres: Vectors, times_s: Floats) -> list[_Trial]:
+        """Correlate at every size, the largest windows first.
+
+        The finest costs most. So it is tried only where the one before sees motion, and on every
+        second frame if the water is slow enough for that.
+        """
+        trials: list[_Trial] = []
+        is_promising = np.full(centres.shape, len(self._stacks) == 1)
         for halvings in reversed(range(len(self._stacks))):
-            frames = self._stacks[halvings]
+            step = 2 if not halvings and _is_oversampled(trials, times_s) else 1
+            frames, spacings = self._stacks[halvings][::step], choose_spacings(times_s[::step])
             shape = _grid_shape(frames.shape[1:])
             cells = np.argwhere(np.ones(shape) if halvings else is_promising)
-            if not len(cells):
+            if not (len(cells) and spacings):
                 continue
             used = spacings[:1] if halvings > 1 else spacings  # large windows are for fast water
             peaks = correlate_windows(frames, cells * CELL_PX, used)
@@ -206,7 +213,8 @@ class _Pyramid:
                 used, peaks.shift_px, peaks.strength * is_valid, strict=True
             ):
                 px_per_s = shift_px * 2**halvings / spacing.interval_s
-                trials.append(_Trial(*spread.interpolate(px_per_s, strength), halvings, spacing))
+                pairs = Spacing(step * spacing.earlier, step * spacing.later, spacing.interval_s)
+                trials.append(_Trial(*spread.interpolate(px_per_s, strength), halvings, pairs))
             if halvings == 1:
                 is_moving = peaks.salience.max(axis=0) > _WORTH_A_CLOSER_LOOK
                 is_promising = spread.sample(is_moving) > 0.2
@@ -278,6 +286,15 @@ class _Spreader:
         )
         agrees = square <= (x * x + y * y) * (1 + _AGREEMENT**2)
         return x + 1j * y, np.where((weight > 0.5) & agrees, mean_strength, 0)
+
+
+def _is_oversampled(trials: list[_Trial], times_s: Floats) -> bool:
+    """Tell whether half the frames would still be many, and keep the fastest water within reach."""
+    if len(times_s) < 2 * _ENOUGH_FRAMES or not trials:
+        return False
+    speeds = np.concatenate([np.abs(one.px_per_s[one.strength > 0]) for one in trials])
+    interval_s = 2 * np.median(np.diff(times_s))
+    return len(speeds) > 0 and bool(np.percentile(speeds, 98) * interval_s < 0.7 * MAX_SHIFT_PX)
 
 
 def _follows_shorter_spacing(peaks: Peaks, spacings: list[Spacing]) -> Mask:
