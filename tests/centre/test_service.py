@@ -13,6 +13,7 @@ from floodeye.centre.service import read_parts, running_centre
 from floodeye.errors import FloodeyeError
 from floodeye.remote.signing import create_key
 from floodeye.supervisor import Supervisor
+from tests.centre.test_flow import MEASURED, flow
 from tests.needs import FLOODEYE
 from tests.postgres import PASSWORD
 from tests.receivers import webhook
@@ -32,6 +33,8 @@ def write_config(folder, broker_url="mqtt://127.0.0.1:1", extra=""):
 
 def test_an_alarm_goes_on_failures_show_in_health_and_sigterm_is_a_clean_end(tmp_path, broker):
     broker.subscribe().client.publish("floodeye/ford/alarm/high", json.dumps(ALARM), 1, True)
+    measured = flow(1, **MEASURED)
+    broker.subscribe().client.publish(measured.topic, measured.payload, 1, True)
     with webhook(500) as hook:
         config = write_config(
             tmp_path, broker.url, f'[[webhooks]]\nid = "chat"\nurl = "{hook.url}"'
@@ -42,6 +45,8 @@ def test_an_alarm_goes_on_failures_show_in_health_and_sigterm_is_a_clean_end(tmp
                 url = centre.stdout.readline().split()[-1]
                 with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
                     wait_until(lambda: "HTTP 500" in client.get("/").text, "the fault to show")
+                    readings = "/api/v1/stations/marsh/gauges/creek/readings"
+                    wait_until(lambda: "velocity_m_s" in client.get(readings).text, "the flow")
                     assert client.get("/healthz").json()["notices"] is False
                 with pytest.raises(FloodeyeError, match="Another centre"):
                     lock_database(tmp_path / "centre.db", None).__enter__()

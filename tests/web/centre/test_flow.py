@@ -86,6 +86,8 @@ def test_every_page_and_export_gives_a_current_discharge_and_no_other(tmp_path, 
         assert "±210 rated Not measured: frame rate too low" in words(get("/stations/ford").text)
         for path in ("/", "/public", "/public/stations/ford"):
             assert "1,410 ft³/s rated" in words(get(path).text)
+        current = get("/api/v1/stations/ford").json()["gauges"][0]["current"]
+        assert current.items() >= (RATED | {"flow_reasons": ["frame_rate"]}).items()
         public = get("/public/stations.json").json()["stations"][0]
         assert (public["discharge_m3_s"], public["discharge_source"]) == (40, "rated")
 
