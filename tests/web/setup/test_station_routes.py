@@ -265,3 +265,20 @@ def test_a_running_station_is_reloaded_and_neither_doubled_nor_stopped(tmp_path)
             assert is_locked(data)
         finally:
             station.terminate()
+
+
+def test_an_alarm_on_discharge_is_kept_as_it_is(tmp_path):
+    alarm = (
+        '[[alarms]]\nid = "spate"\ngauge = "bank"\nkind = "discharge"\n'
+        'discharge_m3_s = "1200 cfs"\nseverity = "watch"\n'
+    )
+    config = write_runnable(tmp_path, alarm)
+    (tmp_path / "rating.csv").write_text("level_m,discharge_m3_s\n0,1\n1,30\n2,100\n")
+    rating = '[[gauges]]\nrating = { file = "rating.csv" }\n'
+    config.write_text(config.read_text().replace("[[gauges]]\n", rating))
+    with setup_client(config) as user:
+        assert "is kept as it is" in user.get_page("/alarms")
+        user.post_ok("/alarm", **HIGHER)
+        user.post_ok("/save")
+    assert alarm in config.read_text()
+    assert load_config(config).level_alarms[0].level_m == 1.1
