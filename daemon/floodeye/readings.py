@@ -1,6 +1,7 @@
 """A reading: the one record that every part of floodeye shares."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 
@@ -13,6 +14,17 @@ FLOW_FIELDS = (
     *("velocity_m_s", "discharge_m3_s", "discharge_sigma_m3_s"),
     *("discharge_source", "measured_share", "flow_reasons"),
 )
+
+
+def describe_flow(fields: Mapping[str, Any]) -> str:
+    """Word the `FLOW_FIELDS` of a reading or its payload for a terminal; empty if it has none."""
+    parts = []
+    if (velocity_m_s := fields.get("velocity_m_s")) is not None:
+        parts.append(f"{velocity_m_s:.2f} m/s")
+    if (m3_s := fields.get("discharge_m3_s")) is not None:
+        parts.append(f"{m3_s:g} m3/s {fields['discharge_source']}")
+    reasons = ", ".join(fields.get("flow_reasons", ()))
+    return f"{', '.join(parts) or 'no flow'} ({reasons})" if reasons else ", ".join(parts)
 
 
 def utc_text(time: datetime) -> str:
@@ -68,6 +80,10 @@ class Reading:
     def without_storage(self) -> Self:
         """Return the reading without a volume or an outflow."""
         return replace(self, volume_m3=None, outflow_m3_per_s=None, outflow_sigma_m3_per_s=None)
+
+    def with_flow_reasons(self, *reasons: str) -> Self:
+        """Return the reading with further `flow_reasons`, each only once."""
+        return replace(self, flow_reasons=tuple(dict.fromkeys((*self.flow_reasons, *reasons))))
 
     @classmethod
     def from_payload(cls, payload: dict[str, Any]) -> Self:

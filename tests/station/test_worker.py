@@ -46,7 +46,7 @@ def lost_burst(_camera, now):
 def test_a_stop_cuts_a_long_burst_short_and_records_nothing_of_it(worker, database, monkeypatch):
     seen = []
 
-    def measure(_meter, burst):
+    def measure(_meter, burst, _on_frame):
         for frame in burst.frames():
             seen.append(frame)
             worker.stop()

@@ -23,6 +23,7 @@ from floodeye.config.cameras import Camera
 from floodeye.config.gauges import Combined
 from floodeye.config.model import Config
 from floodeye.errors import FloodeyeError, UsageError
+from floodeye.flow.gauge import FlowMeter
 from floodeye.level.combine import ROUND_SPAN, Round
 from floodeye.level.lakes import LakeSeries
 from floodeye.level.memory import MemoryFile, RememberedPicture
@@ -167,26 +168,35 @@ class Measurer:
         # Read once, so that every process has the same even while a station goes on learning.
         self.memories = memories or {c.id: MemoryFile(config, c.id).read() for c in config.cameras}
         self._meters: dict[str, Meter] = {}
+        self._flows: dict[str, FlowMeter] = {}
 
     def __reduce__(self) -> tuple[type["Measurer"], tuple[object, ...]]:
         """Pickle without the meters: another process compiles its own gauges."""
         return Measurer, (self.config, self.with_overlays, self.memories)
 
     def __call__(self, task: Task) -> list[Result]:
+        meter, burst = self.meter(task.camera_id), task.files.burst()
+        flow = self._flows[task.camera_id]
+        frames = flow.collect(burst)
+        observations = meter.measure(burst, frames.add if flow.gauges else None)
+        frames.close(observations)
+        readings = [one.reading for one in observations if one.reading.gauge in flow.gauges]
+        with_flow = {one.gauge: one for one in flow.measure(frames, readings, {})}
         return [
             Result(
-                seen.reading,
+                with_flow.get(seen.reading.gauge, seen.reading),
                 _encode_overlay(seen.overlay()) if self.with_overlays else None,
                 seen.fingerprint,
             )
-            for seen in self.meter(task.camera_id).measure(task.files.burst())
+            for seen in observations
         ]
 
     def meter(self, camera_id: str) -> Meter:
         """Return a camera's meter. Raises `ConfigError` if its reference or gauges are unusable."""
         if camera_id not in self._meters:
-            self._meters[camera_id] = Meter(self.config, camera_id)
-            self._meters[camera_id].site.memory = self.memories[camera_id]
+            meter = Meter(self.config, camera_id)
+            meter.site.memory = self.memories[camera_id]
+            self._flows[camera_id], self._meters[camera_id] = FlowMeter(self.config, meter), meter
         return self._meters[camera_id]
 
 

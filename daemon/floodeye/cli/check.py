@@ -37,6 +37,7 @@ def check(config: ConfigOption) -> None:
     trials = {name: check_reference(meter, name) for meter in meters for name in meter.gauges}
     rigs = [_describe_rig(station, rig) for rig in station.rigs]
     warnings = list(_find_warnings(station, meters, gauges, trials))
+    flows = _describe_flows(station, config, meters, warnings)
 
     for line in _describe_conversions(file.data):
         print(line)
@@ -45,6 +46,7 @@ def check(config: ConfigOption) -> None:
             f"gauge {name}: sees {gauge.low_m:.3f} to {gauge.high_m:.3f} m, "
             f"{1000 * gauge.height_map.m_per_px:.1f} mm a pixel",
             f"  the reference reads {trials[name].estimate}",
+            *flows.get(name, ()),
             sep="\n",
             flush=True,
         )
@@ -85,6 +87,33 @@ def _compile_meters(config: Config, path: Path) -> list[Meter]:
     if problems:
         raise make_config_error(path, problems)
     return meters
+
+
+def _describe_flows(
+    config: Config,
+    path: Path,
+    meters: list[Meter],
+    warnings: list[object]
+) -> dict[str, list[str]]:
+    """Return a line for each gauge with a section, on what it will measure. Add to `warnings`."""
+    from floodeye.config.errors import make_config_error
+    from floodeye.flow.gauge import FlowMeter
+
+    lines = {}
+    for meter in meters:
+        try:
+            flow = FlowMeter(config, meter)
+        except ConfigError as error:
+            raise make_config_error(path, [str(error)]) from None
+        lines |= {name: [f"  measures no flow: {why}"] for name, why in flow.unfit.items()}
+        for name, gauge in flow.gauges.items():
+            level_m = (meter.gauges[name].low_m + meter.gauges[name].high_m) / 2
+            what = f"velocity and discharge, at alpha {gauge.alpha:g}"
+            if not gauge.is_dry(level_m) and gauge.has_one_bank(level_m):
+                what = "velocity, but no discharge: its section has only one bank"
+            lines[name] = [f"  measures {what}"]
+            warnings += [f"gauges[{name}]: {text}" for text in flow.advise(name, level_m)]
+    return lines
 
 
 def _check_scenario(camera: Camera) -> list[str]:

@@ -25,7 +25,7 @@ from floodeye.files import (
 )
 from floodeye.formats.export import format_csv_line
 from floodeye.payloads import encode_reading
-from floodeye.readings import STORAGE_FIELDS, Reading, utc_text
+from floodeye.readings import FLOW_FIELDS, STORAGE_FIELDS, Reading, describe_flow, utc_text
 from floodeye.text import printable
 
 if TYPE_CHECKING:
@@ -122,6 +122,8 @@ class ReadingPrinter:
     def __init__(self, config: Config, style: str, file: TextIO) -> None:
         self._style, self._file = style, file
         self._columns = _CSV_COLUMNS + STORAGE_FIELDS if config.basins else _CSV_COLUMNS
+        if config.flow_cameras or any(one.rating for one in config.gauges + config.combined):
+            self._columns += FLOW_FIELDS
         # The width is fixed beforehand, so that no row waits for the last.
         ids = [gauge.id for gauge in config.gauges + config.combined]
         self._id_width = max(map(len, ["gauge", *ids]))
@@ -136,6 +138,7 @@ class ReadingPrinter:
             print(json.dumps(encode_reading(reading)), file=self._file, flush=True)
         elif self._style == "csv":
             fields = {**encode_reading(reading), "reasons": " ".join(reading.reasons)}
+            fields["flow_reasons"] = " ".join(reading.flow_reasons)
             self._print_csv(fields.get(column) for column in self._columns)
         else:
             self._print_table(_table_cells(reading))
@@ -155,6 +158,8 @@ def _table_cells(reading: Reading) -> list[str]:
         remarks += f"  {reading.volume_m3:,.0f} m3"
     if (flow := reading.outflow_m3_per_s) is not None:
         remarks += f", net outflow {flow:.2f} +-{reading.outflow_sigma_m3_per_s:.2f} m3/s"
+    if text := describe_flow(vars(reading)):
+        remarks += f"  {text}"
     return [
         utc_text(reading.time),
         reading.gauge,

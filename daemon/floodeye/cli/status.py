@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from floodeye.cli.common import ConfigOption
+from floodeye.readings import describe_flow
 
 if TYPE_CHECKING:
     from floodeye.config.model import Config
@@ -60,6 +61,8 @@ def _levels(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Database", report["fault"]
     for gauge, readings in report.get("gauges", {}).items():
         yield f"Gauge {gauge}", _reading(readings["last"])
+        if flow := report.get("flow", {}).get(gauge):
+            yield "  flow", describe_flow(flow)
         if readings["last"] != readings["last_good"]:
             yield "  last good", _reading(readings["last_good"])
     if "raised" in report:

@@ -13,6 +13,8 @@ from floodeye.config.errors import ConfigNode, Problem
 from floodeye.config.model import Config
 from floodeye.config.services import Mqtt, Web
 
+MIN_FLOW_FPS, MIN_FLOW_FRAMES = 10.0, 10
+
 
 def advise_on_daemon(config: Config) -> Iterator[Problem]:
     """Yield what would hamper `floodeye run` on this machine, for the present user."""
@@ -24,6 +26,8 @@ def advise_on_daemon(config: Config) -> Iterator[Problem]:
         key = f"cameras[{camera.id}]"
         yield from (Problem(f"{key}.source", text) for text in _advise_on_source(camera))
         yield from _advise_on_files(key, camera)
+        if camera.id in config.flow_cameras:
+            yield from _advise_on_flow(key, camera)
         if camera.id not in config.source_by_gauge.values() and not config.serves_only_rigs(camera):
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
     if config.mqtt:
@@ -121,6 +125,29 @@ def _advise_on_source(camera: Camera) -> Iterator[str]:
         yield f"{camera.label} is not a program this user can run; install it, or give its path"
     if camera.simulation:
         yield "is simulated; no real river is watched"
+
+
+def _advise_on_flow(key: str, camera: Camera) -> Iterator[Problem]:
+    """Yield what would keep a live camera's bursts from giving a velocity."""
+    otherwise = "or give its gauges flow.enabled = false"
+    if camera.kind == "http":
+        yield Problem(
+            f"{key}.source",
+            f"pictures over HTTP have no exact times, so give no velocity; use RTSP, {otherwise}",
+        )
+    elif camera.kind not in ("inbox", "sim"):
+        if camera.burst_fps < MIN_FLOW_FPS:
+            yield Problem(
+                f"{key}.burst_fps",
+                f"{camera.burst_fps:g} frames a second are too few for the velocity of most "
+                f"rivers; set {MIN_FLOW_FPS:g} or more, {otherwise}",
+            )
+        if camera.burst_frames < MIN_FLOW_FRAMES:
+            yield Problem(
+                f"{key}.burst_frames",
+                f"{camera.burst_frames} is too few for a velocity; set {MIN_FLOW_FRAMES} or more, "
+                f"{otherwise}",
+            )
 
 
 def _advise_on_files(key: str, section: Camera | Mqtt | Web) -> Iterator[Problem]:

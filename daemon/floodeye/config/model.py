@@ -170,6 +170,11 @@ class Config(Section):
         return [*self.source_by_gauge, *(combined.id for combined in self.combined)]
 
     @property
+    def flow_cameras(self) -> set[str]:
+        """The ids of the cameras with a gauge that measures flow."""
+        return {gauge.camera for gauge in self.gauges if gauge.measures_flow}
+
+    @property
     def basins(self) -> dict[str, Basin]:
         """The basin of each gauge, rig or combined gauge that has one, by its id."""
         entries: list[Gauge | Rig | Combined] = [*self.gauges, *self.rigs, *self.combined]

@@ -6,7 +6,7 @@ docs/method.md. The rules for a level made from several gauges are in `combine`.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from floodeye.images import BURNT_OUT, to_colour, to_grey
 from floodeye.level.clarity import Clarity
 from floodeye.level.gauge import CompiledGauge, GaugeImage
 from floodeye.level.locate import LevelModel, LocatedLine, find_steepest_points
-from floodeye.readings import Quality, Range, Reading
+from floodeye.readings import FLOW_FIELDS, Quality, Range, Reading
 
 # For each fault of the picture: where a level becomes suspect, and where there is none.
 _DARK_SUSPECT_GREY, _DARK_BLIND_GREY = 30, 12
@@ -152,8 +152,13 @@ def mark_frozen(reading: Reading, repeats: int) -> Reading:
     if not repeats:
         return reading
     reading = replace(reading, reasons=tuple(dict.fromkeys((*reading.reasons, "frozen"))))
+    has_flow = reading.velocity_m_s is not None  # as in an archive, where this comes last
     if repeats == 1 and reading.level_m is not None:
-        return replace(reading, quality="suspect")
+        reading = replace(reading, quality="suspect")
+        return reading.with_flow_reasons("level_doubtful") if has_flow else reading
+    if has_flow:
+        nothing: dict[str, Any] = dict.fromkeys(FLOW_FIELDS) | {"flow_reasons": ("no_level",)}
+        reading = replace(reading, **nothing)
     return replace(reading, quality="blind", level_m=None, sigma_m=None, range="within")
 
 

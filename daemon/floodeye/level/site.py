@@ -80,7 +80,7 @@ class CameraSite:
     """
 
     def __init__(self, config: Config, camera_id: str, model: LevelModel) -> None:
-        self._camera = camera = next(one for one in config.cameras if one.id == camera_id)
+        self.camera = camera = next(one for one in config.cameras if one.id == camera_id)
         self.model = model
         picture = read_reference(camera)
         self.shape = picture.shape[:2]
@@ -174,7 +174,7 @@ class CameraSite:
         shape = 4 * np.array(view.water.shape)
         fixed = 1 - (1 - _WATER_WEIGHT) * resize_image(view.water, tuple(shape))
         shrink = scaling_matrix(*(shape / self.shape)[::-1]) @ view.placement
-        for corners in self._camera.exclusions:
+        for corners in self.camera.exclusions:
             points = cv2.perspectiveTransform(np.array([corners], float), shrink)
             cv2.fillPoly(fixed, [np.clip(points[0], -1e6, 1e6).round().astype(np.int32)], 0)
         return fixed
@@ -182,7 +182,7 @@ class CameraSite:
     def _add_further_reference(
         self, further: FurtherReference, known_gauges: Sequence[str]
     ) -> None:
-        key = f"cameras[{self._camera.id}].further_references"
+        key = f"cameras[{self.camera.id}].further_references"
         if unknown := sorted(further.levels_m.keys() - set(known_gauges)):
             raise ConfigError(
                 f"{key}: levels_m of {further.file.name} names {unknown[0]}, which is no gauge; "

@@ -34,6 +34,7 @@ STOP_S = 1.0  # for the last messages, and again for the last status
 UNSUBSCRIBED_S = 900.0  # without remote control, after an oversized message
 LOSSES_TO_SUSPECT = 2  # connections lost with a message in flight, before it is sent alone
 FIRST_HOLD_S, MAX_HOLD_S = 60.0, 900.0  # before a message that broke a connection is tried again
+_FLOW_TOPIC = re.compile(r"floodeye/[^/]+/flow/.*")
 _ESSENTIAL_TOPIC = re.compile(r"floodeye/[^/]+/(status|level/.*|alarm/.*)")
 
 
@@ -95,7 +96,7 @@ class Publisher:
     @property
     def refused_topics(self) -> frozenset[str]:
         """The inessential topics that the broker refuses. Their messages are dropped."""
-        return self._refusals.topics
+        return self._refusals.topics | self._refusals.suspended_topics()
 
     def wake(self) -> None:
         """Tell the publisher that the outbox has new messages."""
@@ -223,14 +224,18 @@ class Publisher:
     def _note_lost_connection(self, in_flight: list[OutboxEntry]) -> None:
         if not (entry := self._refusals.blame(in_flight)):
             return
-        if is_picture := entry.priority == Priority.SNAPSHOT:
+        outcome = "the message is kept for a later try"
+        if entry.priority == Priority.SNAPSHOT:
+            outcome = "the picture is dropped"
             self._outbox.remove([entry])
             self._refusals.forget(entry)
+        elif self._refusals.suspend(entry):
+            outcome = f"that topic is left out for {MAX_HOLD_S / 60:g} minutes"
         log.error(
             "The broker will not take %d bytes on %s; %s. Check its size limit and access rules.",
             len(entry.message.payload),
             entry.message.topic,
-            "the picture is dropped" if is_picture else "the message is kept for a later try",
+            outcome,
         )
 
     def _back_off(self, cause: str) -> None:
@@ -346,6 +351,8 @@ class _Refusals:
         self.topics: frozenset[str] = frozenset()  # that an MQTT 5 broker has said it refuses
         self._losses: Counter[int | str] = Counter()
         self._held_until: dict[int | str, float] = {}
+        self._suspended_until: dict[str, float] = {}
+        self.accepted_topics: set[str] = set()
 
     def blame(self, in_flight: Sequence[OutboxEntry]) -> OutboxEntry | None:
         """Count a lost connection. Hold back and return the message to blame, if there is one."""
@@ -358,6 +365,23 @@ class _Refusals:
         hold_s = backoff_s(losses_alone, FIRST_HOLD_S, MAX_HOLD_S)
         self._held_until[entry.key] = time.monotonic() + hold_s
         return entry
+
+    def suspend(self, entry: OutboxEntry) -> bool:
+        """Have a blamed message's topic dropped for a while, if it is a flow's that never passed.
+
+        One comes with every reading, and each would break the connection for the levels too.
+        """
+        topic = entry.message.topic
+        if topic in self.accepted_topics or not _FLOW_TOPIC.fullmatch(topic):
+            return False
+        self._suspended_until[topic] = time.monotonic() + MAX_HOLD_S
+        self.forget(entry)
+        return True
+
+    def suspended_topics(self) -> set[str]:
+        """Return the topics whose messages are dropped unsent. Any thread may call it."""
+        now = time.monotonic()
+        return {topic for topic, until in self._suspended_until.copy().items() if until > now}
 
     def forget(self, entry: OutboxEntry) -> None:
         """Clear the record of a message that has left the outbox."""
@@ -388,7 +412,10 @@ class _SendWindow:
         # The backlog goes a window at a time, so that its acknowledgements can share a commit.
         backlog = not self.connection.in_flight and not self.order.pause_s()
         while (entry := self._next(backlog)) and self._has_room_for(entry):
-            self.connection.publish(entry)
+            if entry.message.topic in self.refusals.suspended_topics():
+                self.outbox.remove([entry])
+            else:
+                self.connection.publish(entry)
             self.order.sent(entry)
 
     def collect_answers(self, wait_s: float, wakeup: WakeupSocket | None = None) -> None:
@@ -399,6 +426,7 @@ class _SendWindow:
         self.outbox.remove(accepted)
         for entry in accepted:
             self.refusals.forget(entry)
+            self.refusals.accepted_topics.add(entry.message.topic)
         while self.connection.refused_messages:
             self._handle_refusal(*self.connection.refused_messages.pop(0))
 

@@ -140,15 +140,18 @@ def _list_undelivered(station: RunningStation) -> Iterator[str]:
 
 
 def _has_measured(station: RunningStation, spent_s: float, limit_s: float) -> bool:
-    """Tell whether all bursts are done, confirming ones included."""
+    """Tell whether all bursts are done, with their flow, confirming ones included."""
     if spent_s > max(limit_s - LAST_CALL_S, limit_s / 2):
+        for flow in station.flows.values():
+            flow.give_up(0)
         station.alarms.give_up_checks()
     if _busy_cameras(station, spent_s, limit_s):
         if station.config.rigs and station.config.combined:  # a record may last minutes
             station.recorder.record_overdue()
         return False
     station.recorder.record_overdue()  # which may ask for another burst
-    return not _busy_cameras(station, spent_s, limit_s)
+    awaits_flow = any(flow.is_busy for flow in station.flows.values())  # and so may a flow
+    return not (awaits_flow or _busy_cameras(station, spent_s, limit_s))
 
 
 def _busy_cameras(station: RunningStation, spent_s: float, limit_s: float) -> list[str]:

@@ -11,6 +11,7 @@ from floodeye.errors import FloodeyeError
 from floodeye.station.health import ClockHealth
 from floodeye.station.settings import ConfigSource
 from floodeye.station.station import RunningStation
+from floodeye.station.status import summarise_flow
 from floodeye.station.view import LiveView, PageServer
 from floodeye.store.database import Database
 from floodeye.store.outbox import Message
@@ -155,7 +156,7 @@ class MainLoop:
         """Return the status payload, plus what is shown only at the station itself."""
         if (station := self._station) is None:
             return {"state": "starting"}
-        report = station.status.present()
+        report = station.status.present() | summarise_flow(station.recorder.latest())
         report["link"] = (link := station.publisher) and {
             "connected": link.connected,
             "fault": link.fault,

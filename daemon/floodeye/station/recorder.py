@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
@@ -15,7 +15,7 @@ from floodeye.level.combine import ROUND_SPAN, Round, combine_readings
 from floodeye.level.lakes import load_lakes
 from floodeye.mqtt.topics import Topics
 from floodeye.payloads import encode_waves
-from floodeye.readings import Reading, Waves, utc_text
+from floodeye.readings import Reading, Waves, describe_flow, utc_text
 from floodeye.station.alarms import AlarmManager, EventsById
 from floodeye.station.evidence import EvidenceImages, Illustration
 from floodeye.station.schedule import MovementDetector, Triggers
@@ -36,6 +36,12 @@ class _Committed:
     readings: list[Reading]  # numbered: first the burst's own, then any combined ones
     events: EventsById = field(default_factory=dict)
     to_confirm: set[str] = field(default_factory=set)  # gauges that need another burst
+
+    def add(self, gauge: str, events: EventsById, wants_burst: bool) -> None:
+        """Take what a step of a gauge's alarms gave."""
+        self.events |= events
+        if wants_burst:
+            self.to_confirm.add(gauge)
 
 
 class Recorder:
@@ -68,16 +74,19 @@ class Recorder:
         draw: Callable[[Reading], Frame | None] | None = None,
         waves: Waves | None = None,
         mark_taken: Callable[[], None] | None = None,
-    ) -> None:
+        flow_gauges: Collection[str] = (),
+    ) -> list[Reading]:
         """Commit one burst's readings, then deal with its pictures and any confirming burst.
 
         `draw` gives a reading's overlay; it is called after the commit, at most once, and only if
         needed. `waves` are those of the record that the first reading ends. `mark_taken` notes an
         inbox's files as measured; it runs within the transaction, and may run twice.
+
+        Returns the stored readings of `flow_gauges`, each of which must go to `record_flow`.
         """
-        committed = self._database.atomically(lambda: self._write(readings, waves, mark_taken))
-        if not committed.readings:
-            return
+        write = partial(self._write, readings, waves, mark_taken, flow_gauges)
+        if not (committed := self._database.atomically(write)).readings:
+            return []
         for reading in committed.readings:
             log.info("%s", _describe(reading))
         for event in committed.events.values():
@@ -93,6 +102,17 @@ class Recorder:
         )
         self.triggers.confirm(committed.to_confirm)
         self.movement.note(own, now)
+        return [reading for reading in own if reading.gauge in flow_gauges]
+
+    def record_flow(self, readings: Sequence[Reading]) -> None:
+        """Commit recorded readings again with their final flow, and the alarms that it causes."""
+        committed = self._database.atomically(lambda: self._write_flow(readings))
+        for one in committed.readings:
+            log.info("#%s %s flow: %s", one.seq, one.gauge, describe_flow(vars(one)))
+        for event in committed.events.values():
+            log.warning("%s", event.message)
+        self.evidence.illustrate(committed.events, self._clock())
+        self.triggers.confirm(committed.to_confirm)
 
     def record_overdue(self) -> None:
         """Commit the combined levels that have waited too long for a silent camera."""
@@ -113,21 +133,31 @@ class Recorder:
         readings: Sequence[Reading],
         waves: Waves | None,
         mark_taken: Callable[[], None] | None,
+        flow_gauges: Collection[str],
     ) -> _Committed:
         own = [self._add_reading(reading) for reading in readings]
         due = [pair for rule in self._config.combined for pair in self._combine(rule, own)]
         combined = {self._add_reading(reading): used for reading, used in due}
         committed = _Committed([*own, *combined])
         for reading in committed.readings:
-            can_confirm = self.triggers.can_confirm(reading.gauge)
-            events, wants_burst = self.alarms.step(reading, can_confirm, combined.get(reading, ()))
-            committed.events |= events
-            if wants_burst:
-                committed.to_confirm.add(reading.gauge)
+            gauge, used = reading.gauge, combined.get(reading, ())
+            can_confirm = self.triggers.can_confirm(gauge)
+            committed.add(gauge, *self.alarms.step(reading, can_confirm, used))
+            if gauge not in flow_gauges:
+                committed.add(gauge, *self.alarms.step_flow(reading, can_confirm, used))
         if waves:
             committed.events |= self._add_waves(waves, own[0])
         if mark_taken:
             mark_taken()
+        return committed
+
+    def _write_flow(self, readings: Sequence[Reading]) -> _Committed:
+        committed = _Committed(list(readings))
+        for reading in readings:
+            if stored := self._readings.update(reading):
+                self._outbox.add(self._topics.flow(*stored), Priority.READING)
+            can_confirm = self.triggers.can_confirm(reading.gauge)
+            committed.add(reading.gauge, *self.alarms.step_flow(reading, can_confirm))
         return committed
 
     def _add_reading(self, reading: Reading) -> Reading:

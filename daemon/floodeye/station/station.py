@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from floodeye.alarms.station_faults import SETTLING_S, StationCondition
 from floodeye.config.cross_checks import advise_on_delivery
@@ -27,9 +27,13 @@ from floodeye.store.outbox import Message, Outbox
 from floodeye.store.schema import Priority
 from floodeye.supervisor import Supervisor, SystemdNotifier, join_within
 
+if TYPE_CHECKING:
+    from floodeye.station.flow import FlowWorker
+
 log = logging.getLogger(__name__)
 
 WORKERS_STOP_S = 2.0
+FLOW_STOP_S = 0.1  # a flow that is being measured is not waited for
 LINK_STOP_S = 2.5
 LINK_STALL_S = 60.0
 TIDY_EVERY_S = 60.0
@@ -68,6 +72,7 @@ class RunningStation:
         watched = {gauge.camera for gauge in config.gauges}
         self._references = [ReferenceGuard(config, c) for c in config.cameras if c.id in watched]
         self.workers: dict[str, Worker] = {}
+        self.flows: dict[str, FlowWorker] = {}
         self.ranges_m: dict[str, tuple[float, float]] = {}
         for reference in self._references:
             worker = CameraWorker(
@@ -75,6 +80,8 @@ class RunningStation:
             )
             self.workers[reference.camera.id] = worker
             self.ranges_m |= worker.ranges_m
+            if worker.flow:
+                self.flows[reference.camera.id] = worker.flow
         self.workers |= {
             rig.id: RigWorker(config, rig, self.recorder, self._clock) for rig in config.rigs
         }
@@ -108,6 +115,8 @@ class RunningStation:
         senders = [supervisor.spawn("the link", publisher.run)] if publisher else []
         senders += self.notifier.start(supervisor, lambda: time.monotonic() < self._sound_until)
         threads = [supervisor.spawn(f"camera {id_}", one.run) for id_, one in self.workers.items()]
+        for id_, flow in self.flows.items():
+            threads.append(supervisor.spawn(f"the flow of {id_}", flow.run))
         is_orderly = False
         try:
             yield
@@ -115,7 +124,10 @@ class RunningStation:
         finally:
             for worker in self.workers.values():
                 worker.stop()
-            join_within(threads, WORKERS_STOP_S)
+            join_within(threads[: len(self.workers)], WORKERS_STOP_S)
+            for flow in self.flows.values():
+                flow.stop()
+            join_within(threads[len(self.workers) :], FLOW_STOP_S)
             if publisher:
                 publisher.stop(is_orderly)
             self.notifier.stop()
@@ -137,6 +149,8 @@ class RunningStation:
         self._scheduler.watch_clock()
         if self.config.combined:
             self.recorder.record_overdue()
+        for flow in self.flows.values():
+            flow.give_up()
         if time.monotonic() >= self._next_tidy_at:
             self.tidy()
         health = self.health()

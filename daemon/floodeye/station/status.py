@@ -16,8 +16,9 @@ from floodeye import __version__
 from floodeye.alarms.events import AlarmState
 from floodeye.config.model import Config
 from floodeye.mqtt.topics import Topics
-from floodeye.payloads import StatusPayload, encode_short_reading
+from floodeye.payloads import StatusPayload, encode_reading, encode_short_reading
 from floodeye.rates import TokenBucket
+from floodeye.readings import FLOW_FIELDS
 from floodeye.station.schedule import next_slot
 from floodeye.store.file import ReadOnlyDatabase, StoreError
 from floodeye.store.notices import NoticeLog
@@ -122,6 +123,17 @@ def summarise_gauges(latest: Mapping[str, LatestReadings]) -> dict[str, Any]:
     }
 
 
+def summarise_flow(latest: Mapping[str, LatestReadings]) -> dict[str, Any]:
+    """Return `flow` for `floodeye status`: that of each gauge's last reading, if any has one."""
+    payloads = {gauge: encode_reading(one.last) for gauge, one in latest.items() if one.last}
+    flow = {
+        gauge: fields
+        for gauge, payload in payloads.items()
+        if (fields := {name: payload[name] for name in FLOW_FIELDS if name in payload})
+    }
+    return {"flow": flow} if flow else {}
+
+
 def read_stored_status(config: Config) -> dict[str, Any]:
     """Read `gauges`, `raised`, `queue_depth` and `waiting_notices`, or else give a `fault`.
 
@@ -143,6 +155,7 @@ def read_stored_status(config: Config) -> dict[str, Any]:
     gauges = {gauge: latest.get(gauge, LatestReadings()) for gauge in config.level_ids}
     return {
         "gauges": summarise_gauges(gauges),
+        **summarise_flow(gauges),
         "raised": sorted(alarm for alarm, state in states.items() if state.raised),
         "queue_depth": depth,
         "waiting_notices": waiting,

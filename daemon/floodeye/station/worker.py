@@ -19,7 +19,7 @@ from floodeye.config.gauges import Rig
 from floodeye.config.model import Config
 from floodeye.errors import CaptureError, FloodeyeError
 from floodeye.level.memory import MemoryFile
-from floodeye.level.meter import Meter, Observation, learn_from_burst
+from floodeye.level.meter import FrameTaker, Meter, Observation, learn_from_burst
 from floodeye.level.picture_faults import FreezeWatch
 from floodeye.level.quality import Estimate, make_reading
 from floodeye.rates import backoff_s
@@ -31,6 +31,7 @@ from floodeye.store.pending import TakenFiles
 
 if TYPE_CHECKING:
     from floodeye.sim.scene import SimulatedCamera
+    from floodeye.station.flow import FlowWorker
     from floodeye.stereo.live.rig import RigReport
 
 log = logging.getLogger(__name__)
@@ -146,6 +147,7 @@ class CameraWorker(Worker):
         self._recorder, self._clock = recorder, clock
         self._meter, self._freeze_watch = Meter(config, camera.id), FreezeWatch()
         self._memory = MemoryFile(config, camera.id)
+        self.flow = _open_flow(config, camera, self._meter, database, recorder)
         self._source = _open_source(config, camera, database, self._stopping)
         self._inbox = self._source if isinstance(self._source, Inbox) else None
         self.deadline_s = self._source.deadline_s if isinstance(self._source, LiveCamera) else 0.0
@@ -170,9 +172,11 @@ class CameraWorker(Worker):
         self._end_cycle(began_at + period_s)
 
     def process(self, burst: Burst) -> None:
-        """Measure a burst, commit its readings and their alarms, and then learn from it."""
+        """Measure a burst, commit its readings and alarms, hand its flow on, and learn from it."""
         clock = self._clock()  # first, as the clock may be set during the burst
-        observations = self._measure(burst)
+        flow = self.flow
+        kept = flow.meter.collect(burst) if flow else None
+        observations = self._measure(burst, kept.add if kept else None)
         if self._stopping.is_set():
             return  # the burst may have been cut short; an inbox offers it again
         readings = [observation.reading for observation in observations] or [
@@ -187,11 +191,15 @@ class CameraWorker(Worker):
             replace(reading, time_suspect=is_suspect, arrived=arrived, past=burst.past)
             for reading in readings
         ]
-        self._recorder.record(
+        awaited = self._recorder.record(
             readings,
             draw=lambda reading: _draw_overlay(observations, reading),
             mark_taken=self._inbox.mark_taken if self._inbox else None,
+            flow_gauges=flow.meter.gauges if flow else (),
         )
+        if flow and kept:
+            kept.close(observations)
+            flow.submit(awaited, kept)
         self._health = self._health.after(readings)
         if observations and self._camera.learn and not burst.simulated:
             self._learn(observations)
@@ -201,7 +209,7 @@ class CameraWorker(Worker):
         if isinstance(self._source, LiveCamera):
             self._source.close()
 
-    def _measure(self, burst: Burst) -> list[Observation]:
+    def _measure(self, burst: Burst, on_frame: FrameTaker | None) -> list[Observation]:
         """Return one observation a gauge, or none after a bug."""
 
         def frames() -> Iterator[Frame]:
@@ -217,7 +225,7 @@ class CameraWorker(Worker):
             check = self._freeze_watch.check
             return [
                 replace(one, reading=check(self._camera.id, one.fingerprint, one.reading))
-                for one in self._meter.measure(replace(burst, frames=frames))
+                for one in self._meter.measure(replace(burst, frames=frames), on_frame)
             ]
         except Exception:  # a crash would meet the same inbox file again at every start
             log.exception("Camera %s: measuring %s failed", self._camera.id, burst.source)
@@ -299,6 +307,18 @@ def _open_source(
     return Inbox(
         camera.folder, camera.time_format, zone, taken, sleep=stopping.wait, every_s=every_s
     )
+
+
+def _open_flow(
+    config: Config, camera: Camera, meter: Meter, database: Database, recorder: Recorder
+) -> "FlowWorker | None":
+    if camera.id not in config.flow_cameras:
+        return None
+    from floodeye.flow.gauge import FlowMeter  # most stations never load these
+    from floodeye.station.flow import FlowWorker
+
+    flow = FlowMeter(config, meter)
+    return FlowWorker(flow, database, recorder) if flow.gauges else None
 
 
 def _draw_overlay(observations: list[Observation], reading: Reading) -> Frame | None:

@@ -61,6 +61,26 @@ class ReadingLog:
             self._database.execute(_UPDATE_LATEST, reading.gauge, payload, good)
         return reading
 
+    def update(self, reading: Reading) -> tuple[Reading, str] | None:
+        """Replace a stored reading, within a transaction. Return it with its series, if it is kept.
+
+        Its `seq` may have risen meanwhile, if the database has come back from memory.
+        """
+        rows = self._database.execute(
+            "SELECT seq, series, payload FROM readings WHERE gauge = ? AND time = ? AND seq >= ? "
+            "ORDER BY seq LIMIT 1",
+            *(reading.gauge, utc_text(reading.moment), reading.seq),
+        )
+        if not rows:
+            return None
+        ((seq, series, old),) = rows
+        reading = replace(reading, seq=seq)
+        new = json.dumps(encode_reading(reading))
+        self._database.execute("UPDATE readings SET payload = ? WHERE seq = ?", new, seq)
+        for column in LatestReadings._fields:
+            self._database.execute(f"UPDATE latest SET {column} = ? WHERE {column} = ?", new, old)
+        return reading, series
+
     def latest(self) -> dict[str, LatestReadings]:
         """Return the latest readings of each gauge that has any."""
         rows = self._database.execute("SELECT gauge, last, last_good FROM latest")
