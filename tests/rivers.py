@@ -51,7 +51,7 @@ def river_frames(times_s, river=RIVER):
 
 
 def write_river_site(folder, extra="", bed=BED, camera=""):
-    """Return the station file. Level 0 is 2 m under the water, and the lens is for larger frames."""
+    """Return the station file. Level 0 is 2 m under the water; the lens is for larger frames."""
     (folder / "inbox").mkdir(exist_ok=True)
     cv2.imwrite(str(folder / "reference.png"), next(river_frames([7.0])))
     width, height = (2 * side for side in RIVER.size)
@@ -68,11 +68,11 @@ def write_river_site(folder, extra="", bed=BED, camera=""):
     return path
 
 
-def write_river_video(path, fps=15, count=12, river=RIVER):
+def write_river_video(path, fps=15, count=12, river=RIVER, start_s=0):
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx264", fps, {"crf": "14", "preset": "ultrafast"})
         stream.width, stream.height = river.size
-        for frame in river_frames(np.arange(count) / fps, river):
+        for frame in river_frames(start_s + np.arange(count) / fps, river):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "bgr24")))
         container.mux(stream.encode())
     backdate(path)

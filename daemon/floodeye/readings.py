@@ -1,7 +1,7 @@
 """A reading: the one record that every part of floodeye shares."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 

@@ -24,6 +24,7 @@ from floodeye.config.gauges import Combined
 from floodeye.config.model import Config
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.flow.gauge import FlowMeter
+from floodeye.flow.rating import load_ratings
 from floodeye.level.combine import ROUND_SPAN, Round
 from floodeye.level.lakes import LakeSeries
 from floodeye.level.memory import MemoryFile, RememberedPicture
@@ -205,11 +206,13 @@ def _encode_overlay(picture: Frame | None) -> bytes | None:
 
 
 def finish_series(config: Config, batches: Iterable[list[Result]]) -> Iterator[Result]:
-    """Mark frozen pictures, add combined levels and volumes, and number the readings from 1."""
-    lakes = LakeSeries(config.basins)
+    """Mark frozen pictures, add combined levels, volumes and rated discharges, and count from 1."""
+    lakes, ratings = LakeSeries(config.basins), load_ratings(config)
     results = _add_combined(config.combined, _check_frozen(config, batches))
     for seq, result in enumerate(results, start=1):
-        yield replace(result, reading=lakes.describe(replace(result.reading, seq=seq)))
+        reading = lakes.describe(replace(result.reading, seq=seq))
+        rating = ratings.get(reading.gauge)
+        yield replace(result, reading=rating.describe(reading) if rating else reading)
 
 
 def _check_frozen(config: Config, batches: Iterable[list[Result]]) -> Iterator[list[Result]]:

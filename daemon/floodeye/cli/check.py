@@ -90,10 +90,7 @@ def _compile_meters(config: Config, path: Path) -> list[Meter]:
 
 
 def _describe_flows(
-    config: Config,
-    path: Path,
-    meters: list[Meter],
-    warnings: list[object]
+    config: Config, path: Path, meters: list[Meter], warnings: list[object]
 ) -> dict[str, list[str]]:
     """Return a line for each gauge with a section, on what it will measure. Add to `warnings`."""
     from floodeye.config.errors import make_config_error
@@ -157,6 +154,7 @@ def _find_warnings(
     """Yield all that is valid, but would hamper the station."""
     from floodeye.config.advice import advise_on_daemon, advise_on_ranges
     from floodeye.config.cross_checks import advise_on_delivery
+    from floodeye.flow.rating import load_ratings
     from floodeye.level.lakes import load_lakes
     from floodeye.level.reference import ReferenceGuard
 
@@ -176,6 +174,15 @@ def _find_warnings(
         yield from (f"gauges[{name}]: {advice}" for advice in trial.advice)
     for name, lake in load_lakes(config.basins).items():
         yield from _advise_on_basin(config, name, lake, gauges.get(name))
+    ratings = load_ratings(config)
+    for alarm in config.flow_alarms:
+        rating = ratings.get(alarm.gauge)
+        if rating and alarm.kind == "discharge" and alarm.discharge_m3_s > rating.max_m3_s:
+            yield (
+                f"alarms[{alarm.id}].discharge_m3_s: the rating of {alarm.gauge} ends at "
+                f"{rating.max_m3_s:.3g} m3/s, so only a measured discharge could raise it; extend "
+                "the rating, or add an alarm on the level"
+            )
 
 
 def _check_targets(config: Config) -> list[Problem]:

@@ -81,6 +81,7 @@ def measure(
     from floodeye.archive.measure import Measurer, finish_series
     from floodeye.archive.resume import ProgressFile, settings_digest
     from floodeye.cli.measure_report import MeasureOutputs, write_results
+    from floodeye.flow.rating import load_ratings
     from floodeye.level.lakes import load_lakes
     from floodeye.remote.config import load_effective_config
 
@@ -93,6 +94,7 @@ def measure(
         raise UsageError(f"--resume: {resume} is also an output; name another file")
     station = load_effective_config(config)
     load_lakes(station.basins)  # a bad table must stop the run before any file is replaced
+    load_ratings(station)
     measurer = Measurer(station, with_overlays=overlays is not None)
     with _explain_lack_of_memory(jobs), ExitStack() as stack:
         work = _start_workers(stack, measurer, jobs, dask)

@@ -122,7 +122,7 @@ class ReadingPrinter:
     def __init__(self, config: Config, style: str, file: TextIO) -> None:
         self._style, self._file = style, file
         self._columns = _CSV_COLUMNS + STORAGE_FIELDS if config.basins else _CSV_COLUMNS
-        if config.flow_cameras or any(one.rating for one in config.gauges + config.combined):
+        if config.flow_cameras or config.has_ratings:
             self._columns += FLOW_FIELDS
         # The width is fixed beforehand, so that no row waits for the last.
         ids = [gauge.id for gauge in config.gauges + config.combined]

@@ -170,6 +170,12 @@ class Config(Section):
         return [*self.source_by_gauge, *(combined.id for combined in self.combined)]
 
     @property
+    def has_ratings(self) -> bool:
+        """Whether any gauge, rig or combined gauge has a rating."""
+        entries: list[Gauge | Rig | Combined] = [*self.gauges, *self.rigs, *self.combined]
+        return any(entry.rating for entry in entries)
+
+    @property
     def flow_cameras(self) -> set[str]:
         """The ids of the cameras with a gauge that measures flow."""
         return {gauge.camera for gauge in self.gauges if gauge.measures_flow}

@@ -42,6 +42,7 @@ every_s = {every_s}
 [mqtt]
 url = "mqtt://127.0.0.1:{port}"
 """
+_RATING = "level,discharge\n0,2\n0.5,9\n1,21\n2,58\n3,110\n3.5,140\n"
 _ALARM = """
 [[alarms]]
 id = "{severity}"
@@ -164,8 +165,9 @@ def write_valley(
     }
     for path in stations.values():
         path.write_text(path.read_text(encoding="utf-8") + trust + _PICTURES, encoding="utf-8")
+    (folder / RIVER / "rating.csv").write_text(_RATING, encoding="utf-8")
     with stations[RIVER].open("a", encoding="utf-8") as file:
-        file.write("\n[web]\nport = 0\n")
+        file.write('\n[gauges.rating]\nfile = "rating.csv"\n\n[web]\nport = 0\n')
     rivers = json.dumps({"type": "MultiLineString", "coordinates": _RIVERS})
     (folder / "valley.geojson").write_text(rivers, encoding="utf-8")
     text = _CENTRE_FILE.format(

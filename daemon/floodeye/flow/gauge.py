@@ -40,7 +40,9 @@ _NOT_THE_PRESENT_VIEW = frozenset({"camera_moved", "frozen"})
 class BurstFrames:
     """A burst's first frames with their times. `reason` says why they can give no flow."""
 
-    def __init__(self, burst: Burst, reference_shape: tuple[int, ...], on_failure: Callable[[], None]) -> None:
+    def __init__(
+        self, burst: Burst, reference_shape: tuple[int, ...], on_failure: Callable[[], None]
+    ) -> None:
         self.clip: Clip | None = None
         self.reason = ""
         self.placement: Floats = np.eye(3)  # from the reference's pixels to the frames'

@@ -88,7 +88,9 @@ class FlowWorker:
         span_s = LAST_LEVEL_SPAN.total_seconds()
         try:
             blind = (one for one in job.readings if one.level_m is None)
-            last = {old.gauge: old for one in blind for old in self._readings.before(one, span_s)[:1]}
+            last = {
+                old.gauge: old for one in blind for old in self._readings.before(one, span_s)[:1]
+            }
             return self.meter.measure(job.frames, job.readings, last)
         except Exception:  # noqa: BLE001 - the death of this thread would end the station
             self.meter.log_failure()

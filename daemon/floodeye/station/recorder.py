@@ -61,6 +61,11 @@ class Recorder:
         self._readings, self._uncombined = ReadingLog(database), UncombinedReadings(database)
         self._outbox, self._facts = Outbox(database), Facts(database)
         self._lakes = load_lakes(config.basins)
+        self._ratings = {}
+        if config.has_ratings:
+            from floodeye.flow.rating import load_ratings  # most stations never load it
+
+            self._ratings = load_ratings(config)
         self.folder = DataFolder(database, config, clock)
         self.evidence = EvidenceImages(database, config, self.folder)
         self.alarms = AlarmManager(database, config, self.evidence, clock)
@@ -168,6 +173,8 @@ class Recorder:
             self._readings.save_timeline(gauge, timeline)
         if lake := self._lakes.get(gauge):
             reading = lake.describe(reading, self._readings.before(reading, lake.history_s))
+        if rating := self._ratings.get(gauge):
+            reading = rating.describe(reading)
         numbered = self._readings.append(reading)
         self._outbox.add(self._topics.level(numbered, self._facts.series()), Priority.READING)
         return numbered
