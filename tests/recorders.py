@@ -22,7 +22,9 @@ def recorder(
 ):
     """Return a recorder for three gauges, whose alarms clear with no hold time."""
     gauges = [
-        SimpleNamespace(id=id_, camera=f"{id_}-cam", basin=basin if id_ == "staff" else None)
+        SimpleNamespace(
+            id=id_, camera=f"{id_}-cam", rating=None, basin=basin if id_ == "staff" else None
+        )
         for id_ in ("staff", "low", "high")
     ]
     config = Config.model_construct(

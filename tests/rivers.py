@@ -1,6 +1,7 @@
 """A station whose calibrated camera looks along a rendered river of known discharge."""
 
 import json
+from functools import cache
 
 import av
 import cv2
@@ -50,10 +51,15 @@ def river_frames(times_s, river=RIVER):
         yield (frame[..., None] * tint).clip(0, 255).astype(np.uint8)
 
 
+@cache
+def _reference():
+    return next(river_frames([7.0]))
+
+
 def write_river_site(folder, extra="", bed=BED, camera=""):
     """Return the station file. Level 0 is 2 m under the water; the lens is for larger frames."""
     (folder / "inbox").mkdir(exist_ok=True)
-    cv2.imwrite(str(folder / "reference.png"), next(river_frames([7.0])))
+    cv2.imwrite(str(folder / "reference.png"), _reference())
     width, height = (2 * side for side in RIVER.size)
     lens = LensRecord(
         size_px=(width, height),

@@ -131,6 +131,20 @@ def test_a_message_too_large_for_the_broker_blocks_no_other(
     assert "will not take 5000 bytes on floodeye/ford/large" in caplog.text
 
 
+def test_a_broker_that_hangs_up_on_every_flow_is_sent_no_more_of_them(
+    idle_broker, add, outbox, start_publisher, caplog
+):
+    idle_broker.settings += "\nmax_packet_size 1000"
+    subscriber = idle_broker.start().subscribe()
+    for number in range(20):
+        add(number)
+        outbox.add(Message("floodeye/ford/flow/a", b"1" * 5000), Priority.READING)
+    publisher = start_publisher()
+    assert set(heard_when_drained(publisher, subscriber)) == set(range(20))
+    assert publisher.refused_topics == {"floodeye/ford/flow/a"}
+    assert caplog.text.count("that topic is left out") == 1
+
+
 def test_status_is_sent_again_on_request(broker, start_publisher):
     subscriber, publisher = broker.subscribe(), start_publisher()
     subscriber.wait_for(STATUS)

@@ -38,12 +38,14 @@ ALARMS = """
 id = "high"
 gauge = "river"
 kind = "above"
+severity = "warning"
 level_m = 1.5
 
 [[alarms]]
 id = "much"
 gauge = "river"
 kind = "discharge"
+severity = "warning"
 discharge_m3_s = 7
 """
 

@@ -96,7 +96,7 @@ def _describe_flows(
     from floodeye.config.errors import make_config_error
     from floodeye.flow.gauge import FlowMeter
 
-    lines = {}
+    lines: dict[str, list[str]] = {}
     for meter in meters:
         try:
             flow = FlowMeter(config, meter)

@@ -121,7 +121,7 @@ class ReadingPrinter:
 
     def __init__(self, config: Config, style: str, file: TextIO) -> None:
         self._style, self._file = style, file
-        self._columns = _CSV_COLUMNS + STORAGE_FIELDS if config.basins else _CSV_COLUMNS
+        self._columns: tuple[str, ...] = _CSV_COLUMNS + (STORAGE_FIELDS if config.basins else ())
         if config.flow_cameras or config.has_ratings:
             self._columns += FLOW_FIELDS
         # The width is fixed beforehand, so that no row waits for the last.

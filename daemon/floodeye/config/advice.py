@@ -26,8 +26,7 @@ def advise_on_daemon(config: Config) -> Iterator[Problem]:
         key = f"cameras[{camera.id}]"
         yield from (Problem(f"{key}.source", text) for text in _advise_on_source(camera))
         yield from _advise_on_files(key, camera)
-        if camera.id in config.flow_cameras:
-            yield from _advise_on_flow(key, camera)
+        yield from _advise_on_flow(key, camera) if camera.id in config.flow_cameras else ()
         if camera.id not in config.source_by_gauge.values() and not config.serves_only_rigs(camera):
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
     if config.mqtt:
