@@ -22,6 +22,7 @@ from floodeye.cli.flow import flow
 from floodeye.cli.learn import learn
 from floodeye.cli.measure import MeasureCommand, measure
 from floodeye.cli.notify import notify
+from floodeye.cli.rating import rating
 from floodeye.cli.remote import remote
 from floodeye.cli.run import run
 from floodeye.cli.schema import schema
@@ -44,6 +45,7 @@ app.command()(waterline)
 app.command(cls=MeasureCommand)(measure)
 app.command()(learn)
 app.command()(flow)
+app.command()(rating)
 app.command()(stereo)
 app.command()(setup)
 app.command()(run)

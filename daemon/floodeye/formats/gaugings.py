@@ -97,7 +97,7 @@ PAIR_COLUMNS = (
         pattern=rf"dep|(?:measured|gauged|rated|total)?{_Q}(?:va|meas|measured|obs)?(?:{_UNIT})?",
     ),
 )
-_OWN_COLUMNS = ("gauge", "quality", "range", "discharge_source", "flow_reasons", "simulated")
+_OWN_COLUMNS = ("gauge", "quality", "range", "discharge_source", "flow_reasons")
 _COLUMNS = (
     *PAIR_COLUMNS,
     _PatternColumn(
@@ -107,10 +107,7 @@ _COLUMNS = (
         rf"(?:{_UNIT}|percent|pct)?",
     ),
     Column("time", (*ROLES["time"], *ROLES["date"], "measurement_dt"), required=False),
-    *(
-        Column(name, required=False)
-        for name in (*_OWN_COLUMNS, "sigma_m", "qartod_flag", "rejected", "site_no")
-    ),
+    *(Column(name, required=False) for name in (*_OWN_COLUMNS, "sigma_m", "rejected", "site_no")),
     Column("grade", ("measured_rating_diff",), required=False),
     Column("used", ("q_meas_used_fg",), required=False),
 )
