@@ -32,6 +32,7 @@ _BINS, _PER_BIN = 30, 10
 _USUAL_ERROR, _MIN_ERROR = 0.025, 0.01  # relative sigmas of a gauging
 _USUAL_EXPONENT, _EXPONENT_SIGMA = 1.8, 0.7
 _UNEXPLAINED = np.geomspace(0.005, 0.7, 14)  # the relative sigmas that are tried
+_LOG_PRIOR = 0.5 * np.log(_UNEXPLAINED)  # few gaugings must not pass for proof of a small one
 _BREAK_ODDS = 100.0
 _OUTLIER_SIGMAS, _MIN_OUTLIER = 4.0, 0.1
 _LIMB_S, _LIMB_M = 6 * 3600, 0.02  # pairs this close in time, and far in level, show a rise or fall
@@ -82,6 +83,7 @@ class _Trials:
         self._slopes = (zz * xy - xz * zy) / determinant, (xx * zy - xz * xy) / determinant
         misfit = y**2 @ weight - total * my**2 - self._slopes[0] * xy - self._slopes[1] * zy
         self.log_odds = (np.log(weight).sum(axis=0) - np.log(total * determinant) - misfit) / 2
+        self.log_odds += _LOG_PRIOR
         self._best = np.unravel_index(self.log_odds.argmax(), self.log_odds.shape)
 
     def _terms(self, level_m: Floats) -> tuple[Floats, Floats]:
@@ -133,9 +135,10 @@ def fit_rating(
     flowing = sorted((one for one in gaugings if one.discharge_m3_s > 0), key=lambda one: one[:2])
     every = _to_pairs(flowing)
     _check_range(every)
-    pairs = every.select(_thin(every))
+    is_sampled = _thin(every)
+    pairs = every.select(is_sampled)
     ranks = [values.argsort().argsort() for values in pairs[:2]]
-    if np.corrcoef(*ranks)[0, 1] < 0.5:
+    if np.corrcoef(np.array(ranks, float))[0, 1] < 0.5:
         raise _refusal(f"the discharge does not rise with the level. {_UNSTABLE}")
     trials, is_kept = _choose_model(pairs, break_m, may_break)
     residuals = pairs.log_q - trials.predict(pairs.level_m)
@@ -144,8 +147,7 @@ def fit_rating(
     scatter = float(np.sqrt(np.mean(residuals[is_kept] ** 2)))
     if scatter > MAX_SCATTER or np.mean(~is_kept) > MAX_OUTLIER_SHARE:
         raise _refusal(f"the pairs scatter by {residuals.std():.0%} about any curve. {_UNSTABLE}")
-    kept = pairs.select(is_kept)
-    _check_range(kept)
+    _check_range(pairs.select(is_kept))
     if not _is_plausible(trials):
         found = max(trials.exponents, key=lambda exponent: abs(exponent - sum(EXPONENTS) / 2))
         raise _refusal(
@@ -153,9 +155,10 @@ def fit_rating(
             f"{EXPONENTS[1]}. Check the columns, or name a change of control with --break"
         )
     is_outlier = np.abs(every_residual) > _outlier_limit(every.sigma, residuals, pairs.sigma)
-    is_outlier[_thin(every)] = ~is_kept
+    is_outlier |= every.level_m <= trials.shape[0]
+    is_outlier[is_sampled] = ~is_kept
     shared = SHARED_ERROR if any(one.by_camera for one in flowing) else 0.0
-    return Fit(_to_curve(trials, kept, shared), flowing, is_outlier, scatter)
+    return Fit(_to_curve(trials, every.select(~is_outlier), shared), flowing, is_outlier, scatter)
 
 
 def _refusal(reason: str) -> FloodeyeError:
@@ -206,13 +209,14 @@ def _thin(pairs: _Pairs) -> Mask:
 def _choose_model(pairs: _Pairs, break_m: float | None, may_break: bool) -> tuple[_Trials, Mask]:
     """Return the trials of one or of two segments, and which pairs are no outliers to them."""
     levels_m, enough = pairs.level_m, MIN_SEGMENT_PAIRS
-    breaks_m = (levels_m[enough - 1], levels_m[-enough]) if break_m is None else (break_m, break_m)
-    has_room = min(np.sum(levels_m <= breaks_m[0]), np.sum(levels_m >= breaks_m[1])) >= enough
-    if break_m is not None and not has_room:
-        raise _refusal(f"--break needs {enough} pairs on each side of it")
     if break_m is not None:
-        is_kept = _find_inliers(pairs, breaks_m)
-        return _search(pairs.select(is_kept), breaks_m)[0], is_kept
+        breaks_m = break_m, break_m
+        if _has_room(levels_m, break_m):
+            is_kept = _find_inliers(pairs, breaks_m)
+            if _has_room(levels_m[is_kept], break_m):
+                return _search(pairs.select(is_kept), breaks_m)[0], is_kept
+        raise _refusal(f"--break needs {enough} pairs on each side of it")
+    breaks_m = levels_m[enough - 1], levels_m[-enough]
     is_kept = _find_inliers(pairs, None)
     if may_break and len(levels_m) >= 2.5 * enough:
         # The gaugings of an overbank flood look like outliers to a single segment.
@@ -220,10 +224,14 @@ def _choose_model(pairs: _Pairs, break_m: float | None, may_break: bool) -> tupl
         either = pairs.select(is_kept | is_kept_by_two)
         if _search(either, breaks_m)[1] - _search(either, None)[1] > np.log(_BREAK_ODDS):
             two = _search(pairs.select(is_kept_by_two), breaks_m)[0]
-            if _is_plausible(two) and np.sum(levels_m[is_kept_by_two] >= two.shape[1]) >= enough:
+            if _is_plausible(two) and _has_room(levels_m[is_kept_by_two], two.shape[1]):
                 return two, is_kept_by_two
     _check_range(pairs.select(is_kept))
     return _search(pairs.select(is_kept), None)[0], is_kept
+
+
+def _has_room(levels_m: Floats, break_m: float) -> bool:
+    return bool(min(np.sum(levels_m < break_m), np.sum(levels_m > break_m)) >= MIN_SEGMENT_PAIRS)
 
 
 def _search(
@@ -257,7 +265,10 @@ def _find_inliers(pairs: _Pairs, breaks_m: tuple[float, float] | None) -> Mask:
     disorder = np.maximum(medians[:-4] - pairs.log_q, pairs.log_q - medians[4:])
     trust = np.where(disorder > 0.5, 1e-4, 1.0)
     for _ in range(4):
-        residuals = pairs.log_q - _search(pairs, breaks_m, trust)[0].predict(pairs.level_m)
+        is_used = trust > 1e-3  # even with little trust, a pair would keep h0 below its level
+        _check_range(pairs.select(is_used))
+        trials = _search(pairs.select(is_used), breaks_m, trust[is_used])[0]
+        residuals = pairs.log_q - trials.predict(pairs.level_m)
         excess = np.abs(residuals) / _outlier_limit(pairs.sigma, residuals, pairs.sigma)
         previous, trust = trust, np.maximum(2 * excess, 1) ** -3
         if np.allclose(trust, previous, rtol=0.3):

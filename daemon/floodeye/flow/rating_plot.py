@@ -10,7 +10,7 @@ from floodeye.files import PLOT_CREATOR
 from floodeye.flow.rating import Rating
 from floodeye.flow.rating_fit import Fit
 
-_HEADROOM = 2.0  # the plot reaches this many times the highest gauged discharge
+_HEADROOM = 1.5  # the plot reaches this many times the highest gauged discharge
 _MAX_PERCENT = 60
 
 
@@ -52,7 +52,7 @@ def save_plot(path: Path, fit: Fit, title: str, display: Display) -> None:
     left.set(xlim=(0, 1.2 * rated[-1] * scale), ylim=(levels[0], levels[-1]))
     left.ticklabel_format(useOffset=False)
     left.set_title(title, parse_math=False, loc="left", fontsize=10)
-    left.legend(loc="lower right", frameon=False)
+    left.legend(loc="upper left")
     reach = 1.05 * min(max(np.abs(percent).max(), 300 * np.median(sigma / rated)), _MAX_PERCENT)
     right.set(xlabel="off the curve (%)", xlim=(-reach, reach))
     figure.savefig(path, format="png", metadata={"Creator": PLOT_CREATOR})

@@ -106,7 +106,7 @@ _COLUMNS = (
         pattern=rf"(?!sigmam$)(?:relative|rel)?{_Q}?(?:{_SIGMA}|{_SPREAD}){_Q}?"
         rf"(?:{_UNIT}|percent|pct)?",
     ),
-    Column("time", (*ROLES["time"], *ROLES["date"], "measurement_dt"), required=False),
+    Column("date", (*ROLES["date"], *ROLES["time"], "measurement_dt"), required=False),
     *(Column(name, required=False) for name in (*_OWN_COLUMNS, "sigma_m", "rejected", "site_no")),
     Column("grade", ("measured_rating_diff",), required=False),
     Column("used", ("q_meas_used_fg",), required=False),
@@ -177,7 +177,7 @@ def _read_json_lines(path: Path, text: str, gauge: str | None) -> list[Gauging]:
     for number, line in enumerate(text.split("\n"), 1):
         try:
             if line.strip():
-                fields = json.loads(line)
+                fields = json.loads(line, parse_constant=int)  # which refuses NaN
                 found.setdefault(str(fields["gauge"]), []).extend(select_gaugings([fields]))
         except (ValueError, TypeError, KeyError, RecursionError):
             raise UsageError(
@@ -265,7 +265,7 @@ def _find_discharge_unit(heading: Heading) -> str | None:
         for unit, pattern in _UNIT_PATTERNS.items():
             if re.fullmatch(f"{_Q}?(?:{pattern})", "".join(words[start:])):
                 before = " ".join(words[:start])
-                return None if re.search(r"\d$|thousand|million", before) else unit
+                return None if re.search(r"00$|10 ?\d$|thousand|million", before) else unit
     return None
 
 
@@ -277,7 +277,7 @@ def _read_sigma(table: Table, row: Row, discharge_m3_s: float, scale: float) -> 
     heading = table.headings["sigma"]
     value = table.number(Row(row.line, {"sigma": cell.strip("±% ")}), "sigma")
     is_sigma = any(re.fullmatch(f"{_Q}?{_SIGMA}{_Q}?", w) for w in split_words(heading.text))
-    if re.search("%|percent|pct", heading.text.lower().replace("95", "#").replace("#%", "") + cell):
+    if re.search("%|percent|pct", re.sub("95 ?%", "", heading.text.lower()) + cell):
         scale = abs(discharge_m3_s) / 100
     elif unit := _find_discharge_unit(heading):
         scale = DISCHARGE_UNITS[unit]
@@ -290,7 +290,7 @@ def _read_sigma(table: Table, row: Row, discharge_m3_s: float, scale: float) -> 
 
 def _read_times(rows: list[Row], zone: tzinfo) -> list[datetime | None]:
     """Read the dates in the one order of day and month that fits most of them."""
-    cells = [row.cells.get("time", "") for row in rows]
+    cells = [row.cells.get("date", "") for row in rows]
     either = [[parse_time(cell, day_first) for cell in cells] for day_first in (True, False)]
     times = min(either, key=lambda found: found.count(None))
     if either[0] != either[1] and either[0].count(None) == either[1].count(None):

@@ -95,8 +95,8 @@ def read_rating(path: Path, table_error: float = 0.1) -> Curve:
         return _parse_file(path, text)
     pairs, zero_m = _parse_table(path, text)
     lowest_m = pairs[0][0] if zero_m is None else zero_m
-    segments = _join_rows(pairs, _find_zeros(text, pairs, zero_m))
     try:
+        segments = _join_rows(pairs, _find_zeros(text, pairs, zero_m))
         return Curve(
             segments=segments, gauged_m=(lowest_m, pairs[-1][0]), band=((lowest_m, table_error),)
         )
