@@ -129,8 +129,7 @@ def test_the_band_holds_the_true_discharge_95_times_in_100(river, count, wander)
                 rated = Rating(fit.curve).rate(level_m)
                 true = river(level_m) * np.exp(random.normal(0, wander))
                 found.append(abs(rated.m3_s - true) / rated.sigma_m3_s)
-    print(np.mean(np.less(scores, 2)), np.mean(np.less(beyond, 2)), breaks, np.median(scores))
-    assert np.mean(np.less(scores, 2)) > 0.93
-    assert np.mean(np.less(beyond, 2)) > 0.93
-    assert np.median(scores) > 0.25  # nor is it far too wide
+    assert np.mean(np.less(scores, 2)) > 0.94
+    assert np.mean(np.less(beyond, 2)) > 0.94
+    assert np.median(scores) > 0.2  # nor is it far too wide
     assert breaks >= 38 if river is overbank else breaks <= 1

@@ -33,6 +33,7 @@ _USUAL_ERROR, _MIN_ERROR = 0.025, 0.01  # relative sigmas of a gauging
 _USUAL_EXPONENT, _EXPONENT_SIGMA = 1.8, 0.7
 _UNEXPLAINED = np.geomspace(0.005, 0.7, 14)  # the relative sigmas that are tried
 _LOG_PRIOR = 0.5 * np.log(_UNEXPLAINED)  # few gaugings must not pass for proof of a small one
+_TAIL_FACTOR = 1.15  # the scatter is only estimated, so two plain sigmas would hold under 95 %
 _BREAK_ODDS = 100.0
 _OUTLIER_SIGMAS, _MIN_OUTLIER = 4.0, 0.1
 _LIMB_S, _LIMB_M = 6 * 3600, 0.02  # pairs this close in time, and far in level, show a rise or fall
@@ -120,7 +121,7 @@ class _Trials:
         variance = 1 / self._total + xx * x**2 + 2 * xz * x * z + zz * z**2 + _UNEXPLAINED**2
         variance += (log_q - self.predict(levels_m)) ** 2
         odds = np.exp(self.log_odds - self.log_odds.max())
-        return float(np.sqrt(np.average(variance, weights=odds)))
+        return _TAIL_FACTOR * float(np.sqrt(np.average(variance, weights=odds)))
 
 
 def fit_rating(

@@ -39,7 +39,7 @@ _Q = (
     "(?:discharge|streamflow|flowrate|flow|q|abfluss|durchfluss|debit|caudal|gasto|vazao|portata"
     "|afvoer|debiet|vattenforing|vannføring|vandføring|virtaama|przepływ|prutok|расход)"
 )
-_SIGMA = "(?:sigma|sd|std|stdev|se)"
+_SIGMA = "(?:sigma|sd|std|stdev)"
 _SPREAD = (
     "(?:uncertainty|error|u|(?:mess)?unsicherheit|incertitude|incertidumbre|incerte[sz]+a"
     "|onzekerheid)"
