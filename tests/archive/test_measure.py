@@ -11,6 +11,7 @@ CONFIG = SimpleNamespace(
     gauges=[SimpleNamespace(id=name, camera=name) for name in ("a", "b", "other")],
     combined=[Combined(id="river", gauges=("a", "b"))],
     basins={},
+    has_ratings=False,
 )
 
 

@@ -53,6 +53,7 @@ def test_rtsp_frames_are_spaced_by_timestamp_and_never_left_over(tmp_path):
         timed = list(live.timed_frames())
         gaps_s = [gap.total_seconds() for gap in np.diff([each.time for each in timed])]
         assert gaps_s == pytest.approx([0.1] * 3, abs=0.051)
+        assert np.diff([each.taken_s for each in timed]) == pytest.approx(gaps_s, abs=1e-3)
         assert timed[0].frame[4, 4] == pytest.approx([220, 30, 30], abs=25)
         server.show(picture(180))
         asked = datetime.now(UTC)

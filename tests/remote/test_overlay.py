@@ -135,7 +135,7 @@ def keys_of(annotation):
 @pytest.mark.parametrize("section", ["alarms", "station_alarms", "schedule", "combined"])
 def test_every_key_of_the_sections_without_paths_has_been_allowed(section):
     keys = keys_of(Config.model_fields[section].annotation)
-    assert keys - {"basin"} == ALLOWED[section]  # a basin names a local file
+    assert keys - {"basin", "rating"} == ALLOWED[section]  # those name local files
 
 
 def test_an_attachment_must_be_there_and_match_its_name():

@@ -17,6 +17,8 @@ from floodeye.flow.clips import Clip, MotionMeter
 from floodeye.level.meter import Meter
 from floodeye.level.quality import Estimate
 from floodeye.station.station import RunningStation
+from floodeye.station.view import ReadingPictures
+from floodeye.store.history import History
 from floodeye.store.readings import ReadingLog
 from floodeye.supervisor import Supervisor
 from tests.recorders import queued
@@ -186,6 +188,18 @@ def test_a_blind_reading_has_a_doubted_velocity_only_after_a_recent_level(statio
     assert (first["flow_reasons"], blind["flow_reasons"]) == (["no_level"], ["level_doubtful"])
     assert blind["velocity_m_s"] == pytest.approx(SPEED_M_S, rel=0.03)
     assert "discharge_m3_s" not in blind
+
+
+def test_the_newest_picture_is_still_found_once_its_reading_has_a_flow(station, database):
+    for number in (1, 2):  # the first has a routine picture on disk
+        station.take(1.3)
+        flows(database, number)
+    pictures, last = (
+        ReadingPictures(station.recorder, History(database)),
+        ReadingLog(database).get(2),
+    )
+    assert pictures.newest(last).seq == 2
+    assert pictures.jpeg(last).startswith(b"\xff\xd8")
 
 
 @pytest.mark.slow

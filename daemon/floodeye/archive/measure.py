@@ -207,7 +207,7 @@ def _encode_overlay(picture: Frame | None) -> bytes | None:
 
 def finish_series(config: Config, batches: Iterable[list[Result]]) -> Iterator[Result]:
     """Mark frozen pictures, add combined levels, volumes and rated discharges, and count from 1."""
-    lakes, ratings = LakeSeries(config.basins), load_ratings(config)
+    lakes, ratings = LakeSeries(config.basins), load_ratings(config) if config.has_ratings else {}
     results = _add_combined(config.combined, _check_frozen(config, batches))
     for seq, result in enumerate(results, start=1):
         reading = lakes.describe(replace(result.reading, seq=seq))

@@ -41,18 +41,19 @@ class ReadingPictures:
         self._stored, self._evidence = recorder.folder.images, recorder.evidence
         self._history = history
         self._lock = threading.Lock()
-        self._drawn: dict[Reading, bytes] = {}
+        self._drawn: dict[tuple[int, datetime], bytes] = {}  # a reading changes as its flow comes
 
     def jpeg(self, reading: Reading) -> bytes | None:
         """Return a reading's picture, if it has one."""
         if path := self._stored.find(reading):
             with suppress(OSError):  # the quota has just taken it
                 return path.read_bytes()
-        return self._drawn.get(reading)
+        return self._drawn.get((reading.seq, reading.time))
 
     def has(self, reading: Reading) -> bool:
         """Tell whether a reading has a picture."""
-        return reading in self._drawn or self._stored.find(reading) is not None
+        is_drawn = (reading.seq, reading.time) in self._drawn
+        return is_drawn or self._stored.find(reading) is not None
 
     def newest(self, last: Reading) -> Reading | None:
         """Return the newest reading of `last`'s gauge that has a picture."""
@@ -72,7 +73,7 @@ class ReadingPictures:
             if not self.has(reading):
                 if (overlay := newest.draw()) is None:
                     return None
-                self._drawn[reading] = evidence_jpeg(overlay)
+                self._drawn[reading.seq, reading.time] = evidence_jpeg(overlay)
                 if len(self._drawn) > MAX_DRAWN:
                     del self._drawn[next(iter(self._drawn))]
         return reading

@@ -29,10 +29,16 @@ _PAGE = """
 _EARLIEST, _LATEST = "", "~"  # before and after every time, as text
 # With one min() or max(), SQLite gives the other columns of the row that has it.
 _EXTREMES = """
-    SELECT payload, {pick}(json_extract(payload, '$.level_m')) FROM readings
-    WHERE gauge = ? AND time BETWEEN ? AND ? AND json_valid(payload)
+    SELECT payload, {pick}(json_extract(payload, '$.{field}')) FROM readings
+    WHERE gauge = ? AND time BETWEEN ? AND ? AND json_valid(payload){only}
     GROUP BY CAST(strftime('%s', time) / ? AS INTEGER), json_extract(payload, '$.quality')
 """
+_PICKS = (
+    {"pick": "min", "field": "level_m", "only": ""},
+    {"pick": "max", "field": "level_m", "only": ""},
+    # A drowned gauge's level no longer marks the flood's peak.
+    {"pick": "max", "field": "discharge_m3_s", "only": " AND instr(payload, 'discharge_m3_s')"},
+)
 
 
 class History:
@@ -101,8 +107,8 @@ class History:
         values = gauge, utc_text(start), utc_text(end), step.total_seconds()
         return frozenset(
             reading
-            for pick in ("min", "max")
-            for payload, _ in self._queries.execute(_EXTREMES.format(pick=pick), *values)
+            for keys in _PICKS
+            for payload, _ in self._queries.execute(_EXTREMES.format(**keys), *values)
             if (reading := parse_reading(payload))
         )
 
