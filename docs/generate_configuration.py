@@ -67,6 +67,8 @@ are known in the main European languages.
 | Unit | `m`, `dm`, `cm`, `mm`, `km`, `ft`, `in` or `usft` (the US survey foot), or its name |
 | Feet and inches | `3 ft 6 in`, `3 ft 6 1/2 in` or `3' 6"` |
 | Rate | A length over `h`, `min` or `d` |
+| Discharge, in a key that ends in `_m3_s` | `m3/s`, `cumecs`, `l/s`, `ft3/s`, `cfs` or `kcfs` |
+| Velocity, in a key that ends in `_m_s` | `m/s`, `cm/s`, `ft/s` or `km/h` |
 | Decimal mark | A point or a comma. `1,250 ft` and `1.250 mm` are ambiguous, and refused |
 
 ## Checking a file

@@ -193,7 +193,7 @@ def outline_config(
     whole = config.model_dump(
         mode="json",
         include={"schedule", "alarms", "combined"},
-        exclude={"combined": {"__all__": {"basin"}}},  # a local path
+        exclude={"combined": {"__all__": {"basin", "rating"}}},  # local paths
         exclude_none=True,
     )
     if ranges_m:
