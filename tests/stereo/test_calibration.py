@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from floodeye.cli.calibrate import calibrate
 from floodeye.errors import FloodeyeError, UsageError
-from floodeye.stereo.calibration import OrientedPair, load_pair, orient, prepare_footage, save_pair
+from floodeye.stereo.calibration import OrientedPair, orient, prepare_footage, save_pair
 from floodeye.stereo.footage import open_footage
 from floodeye.stereo.geometry import CameraPair, default_grid
 from floodeye.stereo.orientation import relative_pose
@@ -32,9 +32,8 @@ def test_a_saved_datum_shows_a_risen_river(tmp_path):
     words = f"stereo {left} {right} --calibration {tmp_path}/lenses --baseline 1 --level-m 12"
     result = CliRunner().invoke(calibrate, [*words.split(), "--out", str(tmp_path / "rig")])
     assert result.exit_code == 0, result.output
-    pair = load_pair(*sorted((tmp_path / "rig").iterdir()))
-    assert pair.middle_m[2] == pytest.approx(17, abs=0.2)
     risen = orient(tmp_path / "rig", None, [SEA.frames(t, 0.5) for t in (0, 0.6)])
+    assert risen.pair.middle_m[2] == pytest.approx(17, abs=0.2)
     assert risen.level_m == pytest.approx(12.5, abs=0.06)
 
 

@@ -167,3 +167,42 @@ def test_a_record_gives_the_height_and_period_of_the_waves():
     assert summary.significant_height_m == pytest.approx(true_m, rel=0.05)
     assert summary.peak_period_s == pytest.approx(sea.state.peak_period_s, rel=0.15)
     assert summary.mean_level_m == pytest.approx(0, abs=0.02)
+
+
+def seed_at(row, column):
+    point = cell_centres(SMALL_GRID, 0).reshape(*SMALL_GRID.shape, 3)[row, column]
+    point[2] = true_heights(SEA, SMALL_GRID, 0.0)[row, column]
+    return tuple(tuple(view.project(point[None])[0].round()) for view in (PAIR.first, PAIR.second))
+
+
+def test_a_seed_point_finds_water_that_the_search_does_not_reach():
+    settings = MatchSettings(search_m=0.01)
+    assert Matcher(PAIR, SMALL_GRID, -2.0, settings).match(*frames(0.0)).points == 0
+    seeded = Matcher(PAIR, SMALL_GRID, -2.0, settings, seeds=[seed_at(20, 20)])
+    assert_true(seeded.match(*frames(0.0)))
+
+
+@pytest.mark.parametrize(
+    ("shift_px", "message"), [((0, 30), "do not meet"), ((900, 0), "outside the picture")]
+)
+def test_a_seed_point_that_is_not_one_spot_is_refused(shift_px, message):
+    first, second = seed_at(20, 20)
+    with pytest.raises(UsageError, match=message):
+        matcher(seeds=[(first, tuple(np.add(second, shift_px)))])
+
+
+def test_a_set_threshold_holds_for_every_height():
+    surface = matcher(settings=MatchSettings(min_correlation=0.7)).match(*frames(0.0))
+    assert np.nanmin(surface.correlation) >= 0.699
+    assert 0 < surface.seen_coverage < matcher().match(*frames(0.0)).seen_coverage <= 1
+
+
+def test_a_set_window_smooths_the_waves_and_a_senseless_one_is_refused():
+    narrow, wide = (
+        matcher(settings=MatchSettings(window_px=px)).match(*frames(0.0)) for px in (20, 44)
+    )
+    both = np.isfinite(narrow.elevation_m + wide.elevation_m)
+    assert both.sum() > 300
+    assert 0 < rms(wide.elevation_m - narrow.elevation_m) < 0.05
+    with pytest.raises(UsageError, match="give 8 to 128"):
+        MatchSettings(window_px=2)

@@ -94,14 +94,6 @@ def orient(
     )
 
 
-def load_pair(first: Path, second: Path, sizes: tuple[Size, Size] | None = None) -> CameraPair:
-    """Read two calibration files with poses, for pictures of `sizes`. Heights become levels."""
-    _, pair = _read_own_files(first, second, sizes or (None, None))
-    if pair is None:
-        raise UsageError(f"{first}: holds no pose; run `floodeye calibrate stereo` or `pose`")
-    return pair
-
-
 def save_pair(oriented: OrientedPair, folder: Path) -> tuple[Path, Path]:
     """Write two ordinary calibration files, whose heights are levels."""
     paths = check_pair_folder(folder)

@@ -10,7 +10,12 @@ import cv2
 import numpy as np
 
 from floodeye.arrays import Floats, Frame, Mask
+from floodeye.errors import UsageError
 from floodeye.stereo.lattice import BLANK, Lattice, map_parallel
+
+WINDOW_RANGE_PX = (8, 128)
+CORRELATION_RANGE = (0.3, 0.99)
+_USUAL_CORRELATION = 0.5
 
 _BAND_ROWS = 64  # of pixels: a band's products stay in the processor's cache
 
@@ -37,14 +42,33 @@ _MAX_SCATTER_PX = 0.55
 class MatchSettings:
     """What the matcher accepts as a match.
 
-    `search_m` is how far from the expected level seeds are sought, up and down.
+    `window_px` is the width of the window that gives each height, and `min_correlation` the least
+    that a height may have. Left unset, each is chosen from the pictures, place by place.
 
-    Without it, and at most, that is three quarters of the cameras' height above the water.
+    `search_m` is how far from the expected level seeds are sought, up and down. Without it, and at
+    most, that is three quarters of the cameras' height above the water.
     """
 
-    min_correlation: float = 0.5
+    min_correlation: float | None = None
     min_contrast: float = 0.1  # highest minus lowest correlation around a peak
     search_m: float | None = None
+    window_px: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value, (low, high) in (
+            ("window", self.window_px, WINDOW_RANGE_PX),
+            ("correlation threshold", self.min_correlation, CORRELATION_RANGE),
+        ):
+            if value is not None and not low <= value <= high:
+                raise UsageError(
+                    f"the matcher's {name} is {value:g}; give {low:g} to {high:g}, "
+                    "or leave it out to have it chosen from the pictures"
+                )
+
+    @property
+    def search_correlation(self) -> float:
+        """The threshold of the coarse stages, which only say where to look."""
+        return min(self.min_correlation or 1, _USUAL_CORRELATION)
 
 
 @dataclass(frozen=True)
@@ -125,7 +149,7 @@ def find_seeds(
         elsewhere = np.abs(here - parallax) > _SAME_PEAK_STEPS * stage.step_px
         rival = np.maximum(rival, np.minimum(score, best) * elsewhere)
         parallax, best = np.where(score > best, here, parallax), np.maximum(score, best)
-    sure = (best >= settings.min_correlation + _SEED_EXTRA_CORRELATION) & (
+    sure = (best >= settings.search_correlation + _SEED_EXTRA_CORRELATION) & (
         best - rival >= _MIN_SEED_LEAD
     )
     return Matches(parallax, best, _remove_speckles(parallax, sure, stage))
@@ -173,7 +197,7 @@ def match_around(
     """Match each ray within the stage's reach of an approximate parallax."""
     found = _find_peaks(_correlate(textures, around, stage))
     parallax = around + (found.step - stage.reach) * stage.step_px
-    sharp = found.is_sharp(settings.min_correlation, settings.min_contrast)
+    sharp = found.is_sharp(settings.search_correlation, settings.min_contrast)
     return Matches(parallax, found.correlation, _remove_speckles(parallax, sharp, stage))
 
 
@@ -184,21 +208,23 @@ def match_finest(
 
     A ray whose own window is in doubt takes a wider one, where the surface is smooth.
     """
+    if settings.window_px:
+        columns = settings.window_px / stage.block_px[0]
+        stage = replace(stage, window=(int(columns) | 1, int(0.6 * columns) | 1))
     scores = _correlate(textures, around, stage)
     own, wide = _find_peaks(scores), _wide_peaks(scores)
-    sure = own.is_sharp(settings.min_correlation * _OWN_SHARE, settings.min_contrast)
-    fair = wide.is_sharp(
-        settings.min_correlation * _WIDE_SHARE, settings.min_contrast / 2
-    ) & _is_smooth(around)
+    sure = own.is_sharp(
+        min(settings.min_correlation or 1, _USUAL_CORRELATION * _OWN_SHARE), settings.min_contrast
+    )
+    fair = wide.is_sharp(_USUAL_CORRELATION * _WIDE_SHARE, settings.min_contrast / 2)
+    fair &= _is_smooth(around) & (settings.window_px is None)
     parallax = around + (np.where(sure, own.step, wide.step) - stage.reach) * stage.step_px
     correlation = np.where(sure, own.correlation, wide.correlation)
     found = _average_neighbours(
         Matches(parallax, correlation, _remove_speckles(parallax, sure | fair, stage))
     )
-    return replace(
-        found,
-        accepted=_remove_speckles(found.parallax_px, found.accepted, stage, _MIN_ISLAND_WINDOWS),
-    )
+    kept = _remove_speckles(found.parallax_px, found.accepted, stage, _MIN_ISLAND_WINDOWS)
+    return replace(found, accepted=kept & (correlation >= (settings.min_correlation or 0)))
 
 
 def _wide_peaks(scores: Floats) -> Peaks:

@@ -15,6 +15,10 @@ _MAX_REACH_HEIGHTS = 30  # at under 2 degrees, the smallest crest hides what lie
 _TARGET_VISIBLE_CELLS = 45_000
 _MIN_CELL_PX = 2.0
 _SAMPLES_PER_SIDE = 240
+_MAX_SEED_MISS = 0.01  # of the focal length: a careful click is well within it
+
+SeedPoint = tuple[tuple[float, float], tuple[float, float]]
+"""One spot on the water: its raw pixel (x, y) in the first view, then in the second."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,8 @@ class WaterSurface:
 
     The arrays have the grid's shape, and are NaN where nothing was matched. `visible` marks the
     cells that both cameras see, outside any exclusion. `rays` counts the matches behind the cells:
-    far off, several cells can lie between the same two rays.
+    far off, several cells can lie between the same two rays. `seen_rays` counts the rays, matched
+    or not, along which both cameras see the grid.
     """
 
     grid: WaterGrid
@@ -71,6 +76,7 @@ class WaterSurface:
     correlation: Floats
     visible: Mask
     rays: int = 0
+    seen_rays: int = 0
 
     @property
     def points(self) -> int:
@@ -81,6 +87,14 @@ class WaterSurface:
     def coverage(self) -> float:
         """The share of the visible cells that were matched."""
         return self.points / max(1, int(self.visible.sum()))
+
+    @property
+    def seen_coverage(self) -> float:
+        """The share of the water seen that was matched: by area in the pictures, not on the ground.
+
+        Water that a crest hides does not count against it, and far water counts for little.
+        """
+        return self.rays / max(1, self.rays, self.seen_rays)
 
 
 def default_grid(
@@ -109,6 +123,27 @@ def in_picture(view: Viewpoint, points: Floats) -> Mask:
     """Tell which world points (n, 3) lie within a camera's picture."""
     pixels = view.project(points)
     return np.asarray(((pixels >= 0) & (pixels <= np.array(view.lens.size) - 1)).all(axis=1))
+
+
+def locate_seed(pair: CameraPair, seed: SeedPoint) -> Floats:
+    """Return the world point that a seed shows. Raises `UsageError` if it can show none."""
+    views, pixels = (pair.first, pair.second), np.array(seed, float)
+    name = "the seed point " + " ".join(f"{x:g},{y:g}" for x, y in seed)
+    for view, pixel in zip(views, pixels, strict=True):
+        if not ((pixel >= 0) & (pixel < view.lens.size)).all():
+            width, height = view.lens.size
+            raise UsageError(f"{name} is outside the picture of {width} x {height} px")
+    rays = np.vstack([view.rays(pixel[None]) for view, pixel in zip(views, pixels, strict=True)])
+    starts = np.array([view.pose.position for view in views])
+    ranges = np.linalg.lstsq(np.nan_to_num(rays.T) * (1, -1), starts[1] - starts[0])[0]
+    point = (starts + rays * ranges[:, None]).mean(axis=0)
+    miss_px = 2 * np.linalg.norm(pair.first.project(point[None]) - pixels[0])
+    if not (ranges.min() > 0 and miss_px <= _MAX_SEED_MISS * pair.first.lens.focal_px):
+        raise UsageError(
+            f"{name} cannot be one spot, since its two rays do not meet; give its pixel in the "
+            "first view, then in the second, both in the first epoch"
+        )
+    return np.asarray(point)
 
 
 def _common_ground(pair: CameraPair, level_m: float) -> Floats:

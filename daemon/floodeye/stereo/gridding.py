@@ -31,13 +31,20 @@ def cell_centres(grid: WaterGrid, level_m: float) -> Floats:
 class Gridder:
     """Resamples one lattice's matches on to a grid.
 
-    `wanted` marks the cells that waves could bring into view, `visible` those in view.
+    `wanted` marks the cells that waves could bring into view, `visible` those in view. `usable`
+    marks where on the lattice each camera sees.
     """
 
     def __init__(
-        self, lattice: Lattice, shape: tuple[int, int], grid: WaterGrid, wanted: Mask, visible: Mask
+        self,
+        lattice: Lattice,
+        usable: tuple[Frame, Frame],
+        grid: WaterGrid,
+        wanted: Mask,
+        visible: Mask,
     ) -> None:
         self._lattice, self._grid, self._visible = lattice, grid, visible
+        self._usable, shape = usable, usable[0].shape
         self._cells = np.flatnonzero(wanted)
         self._flat = np.nan_to_num(lattice.flat_disparity_px(shape))
         self._x, self._y = np.meshgrid(*(np.arange(n, dtype=np.float32) for n in shape[::-1]))
@@ -45,8 +52,10 @@ class Gridder:
         ground = (lattice.flat_points(shape) - lattice.pair.middle_m).astype(np.float32)
         self._ground = [ground[:, i].reshape(shape).copy() for i in (0, 1)]
         self._max_footprint = _footprint(*self._ground) * _MAX_STRETCH
+        level = np.zeros_like(self._flat)
+        self._flat_seen_rays = int((self._in_view(level) & self._is_on_grid(level)).sum())
 
-    def _prepare_plumb_lines(self, shape: tuple[int, int]) -> None:
+    def _prepare_plumb_lines(self, shape: tuple[int, ...]) -> None:
         """Store each cell's homogeneous ray index at the lattice's level, and its rate upward."""
         lattice = self._lattice
         matrix = np.eye(3)
@@ -60,31 +69,34 @@ class Gridder:
         self._feet = (matrix @ points.T).astype(np.float32).reshape(3, -1, _ROW_CELLS)
         self._upward = [float(rate) for rate in matrix[:, 2]]
 
-    def surface(self, matches: Matches, usable: tuple[Frame, Frame]) -> WaterSurface:
-        """Return the surface of the matches. `usable` marks where each camera sees."""
+    def surface(self, matches: Matches) -> WaterSurface:
+        """Return the surface of the matches."""
         parallax = fill_holes(matches.parallax_px, matches.accepted)
         rise = self._lattice.rise_m(parallax, self._flat)
-        good = matches.accepted & self._in_view(parallax, usable) & self._is_unshadowed(rise)
+        seen = self._in_view(parallax)
+        good = matches.accepted & seen & self._is_unshadowed(rise)
         if not good.any():
             return self.empty_surface()
         quality = np.where(good, np.minimum(matches.correlation, 1), np.float32("nan"))
+        seen &= self._is_on_grid(rise)
+        rays = int(np.count_nonzero(good & seen)), int(np.count_nonzero(seen))
         low, high, _, _ = cv2.minMaxLoc(rise, good.view(np.uint8))
         rise = np.clip(rise, low, high)
         feet = np.array_split(self._feet, -(-self._feet.shape[1] // _BATCH_ROWS), axis=1)
         batches = map_parallel(lambda some: self._intersect(some, rise, quality, low, high), feet)
         found = np.concatenate(batches, axis=1).reshape(2, -1)[:, : len(self._cells)]
-        return self._make_surface(found[0], found[1], self._count_rays_on_grid(rise, good))
+        return self._make_surface(found[0], found[1], rays)
 
     def empty_surface(self) -> WaterSurface:
         """Return a surface in which nothing was matched."""
         none = np.full(len(self._cells), np.nan, np.float32)
-        return self._make_surface(none, none, 0)
+        return self._make_surface(none, none, (0, self._flat_seen_rays))
 
-    def _in_view(self, parallax: Floats, usable: tuple[Frame, Frame]) -> Mask:
+    def _in_view(self, parallax: Floats) -> Mask:
         half = parallax * (0.5 * parallax.shape[1] / self._lattice.size[0])
         first, second = (
-            cv2.remap(cv2.resize(mask, half.shape[::-1]), x, self._y, cv2.INTER_LINEAR)
-            for mask, x in zip(usable, (self._x + half, self._x - half), strict=True)
+            cv2.remap(mask, x, self._y, cv2.INTER_LINEAR)
+            for mask, x in zip(self._usable, (self._x + half, self._x - half), strict=True)
         )
         return np.asarray(np.minimum(first, second) == 255)
 
@@ -92,13 +104,14 @@ class Gridder:
         scale = 1 - rise / self._lattice.clearance_m
         return _footprint(self._ground[0] * scale, self._ground[1] * scale) < self._max_footprint
 
-    def _count_rays_on_grid(self, rise: Floats, good: Mask) -> int:
+    def _is_on_grid(self, rise: Floats) -> Mask:
+        inside = self._flat > 0
         scale, grid = 1 - rise / self._lattice.clearance_m, self._grid
         for i, centres in enumerate((grid.x_m, grid.y_m)):
             middle = float(centres.mean() - self._lattice.pair.middle_m[i])
             off_middle = np.abs(self._ground[i] * scale - middle)
-            good = good & (off_middle <= len(centres) * grid.cell_m / 2)
-        return int(np.count_nonzero(good))
+            inside &= off_middle <= len(centres) * grid.cell_m / 2
+        return inside
 
     def _sample(self, image: Floats, feet: Floats, rise: Floats) -> Floats:
         x, y, depth = (cv2.scaleAdd(rise, k, at) for k, at in zip(self._upward, feet, strict=True))
@@ -121,14 +134,14 @@ class Gridder:
         met = below + share * span
         return np.stack([self._sample(rise, feet, met), self._sample(quality, feet, met)])
 
-    def _make_surface(self, rise: Floats, quality: Floats, rays: int) -> WaterSurface:
+    def _make_surface(self, rise: Floats, quality: Floats, rays: tuple[int, int]) -> WaterSurface:
         elevation = np.full(self._grid.shape, np.nan)
         correlation = np.full(self._grid.shape, np.nan, np.float32)
         elevation.ravel()[self._cells] = rise + 0 * quality  # NaN where the quality is
         elevation += self._lattice.level_m
         correlation.ravel()[self._cells] = quality
         visible = self._visible | np.isfinite(correlation)
-        return WaterSurface(self._grid, elevation, correlation, visible, rays)
+        return WaterSurface(self._grid, elevation, correlation, visible, *rays)
 
 
 def _footprint(x: Floats, y: Floats) -> Floats:
@@ -186,4 +199,5 @@ def merge_surfaces(surfaces: Sequence[WaterSurface], tolerance_m: float = 0.25) 
         np.where(agreed, np.fmax.reduce(scores), np.nan),
         np.logical_or.reduce([surface.visible for surface in surfaces]),
         sum(surface.rays for surface in surfaces),
+        sum(surface.seen_rays for surface in surfaces),
     )

@@ -104,6 +104,13 @@ class Lattice:
         depth = self.focal_px * self.pair.baseline_m / self.flat_disparity_px(shape)
         return np.asarray(self.rays(shape) * depth[..., None] + self.pair.middle_m).reshape(-1, 3)
 
+    def project(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the lattice pixels (n, 2) of world points (n, 3), and their parallax."""
+        local = (points - self.pair.middle_m) @ self.axes.T
+        disparity = self.focal_px * self.pair.baseline_m / local[:, 2]
+        parallax = disparity * (points[:, 2] - self.level_m) / self.clearance_m
+        return self.focal_px * local[:, :2] / local[:, 2:] - self.corner_px, parallax
+
     def rise_m(self, parallax_px: Floats, flat_disparity_px: Floats) -> Floats:
         """Convert parallax to height above `level_m`."""
         disparity = np.maximum(flat_disparity_px + parallax_px, _MIN_DISPARITY_PX / 2)

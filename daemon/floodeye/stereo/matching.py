@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from floodeye.arrays import Frame
+from floodeye.arrays import Floats, Frame
 from floodeye.errors import UsageError
 from floodeye.stereo.correlation import (
     Matches,
@@ -20,7 +20,7 @@ from floodeye.stereo.correlation import (
     match_around,
     match_finest,
 )
-from floodeye.stereo.geometry import CameraPair, WaterGrid, WaterSurface
+from floodeye.stereo.geometry import CameraPair, SeedPoint, WaterGrid, WaterSurface, locate_seed
 from floodeye.stereo.gridding import Gridder, cell_centres
 from floodeye.stereo.lattice import Exclusion, TextureMaker, build_lattice, in_view, map_parallel
 
@@ -61,7 +61,8 @@ class MatchGeometry:
             TextureMaker(lattice, pair.second, ()),
         )
         wanted, visible = np.logical_or.reduce(views), views[0].reshape(grid.shape)
-        self.gridder = Gridder(lattice, FINE.shape(lattice.size), grid, wanted, visible)
+        usable = self._cameras[0].usable, self._cameras[1].usable
+        self.gridder = Gridder(lattice, usable, grid, wanted, visible)
 
     def pyramids(self, frames: tuple[Frame, Frame]) -> Pyramids:
         """Return both frames' textures at each level, finest first."""
@@ -72,7 +73,17 @@ class MatchGeometry:
         """Put the finest matches on the grid."""
         if not fine.count:
             return self.gridder.empty_surface()
-        return self.gridder.surface(fine, (self._cameras[0].usable, self._cameras[1].usable))
+        return self.gridder.surface(fine)
+
+    def seeds(self, points: Floats) -> Matches:
+        """Return coarse matches around those world points (n, 3) that lie on the lattice."""
+        shape = COARSE.shape(self.lattice.size)
+        parallax, known = np.zeros(shape, np.float32), np.zeros(shape, bool)
+        for pixel, parallax_px in zip(*self.lattice.project(points), strict=True):
+            column, row = (pixel / self.lattice.size * shape[::-1]).astype(int)
+            near = np.s_[max(row - 1, 0) : max(row + 2, 0), max(column - 1, 0) : max(column + 2, 0)]
+            parallax[near], known[near] = parallax_px, True
+        return Matches(parallax, known.astype(np.float32), known)
 
     def rise_m(self, surface: WaterSurface, coarse: Matches) -> float:
         """Return the water's median height above the lattice's level.
@@ -90,7 +101,8 @@ class MatchGeometry:
 class Matcher:
     """Measures the surface in each pair of frames, starting from the previous result.
 
-    `level_m` is a guess at the water's level. `seedings` counts the fresh starts.
+    `level_m` is a guess at the water's level. The first epoch grows from `seeds`, if any are given
+    and the pictures bear them out. `seedings` counts the fresh starts.
     """
 
     def __init__(
@@ -100,10 +112,18 @@ class Matcher:
         level_m: float,
         settings: MatchSettings = MatchSettings(),  # noqa: B008 (frozen)
         exclusions: Sequence[Exclusion] = (),
+        seeds: Sequence[SeedPoint] = (),
     ) -> None:
         self._pair, self._grid, self._settings = pair, grid, settings
         self._exclusions = tuple(exclusions)
         self._initial = self._geometry = MatchGeometry(pair, grid, level_m, self._exclusions)
+        self._seed_points = np.array([locate_seed(pair, seed) for seed in seeds]).reshape(-1, 3)
+        for seed, point in zip(seeds, self._seed_points, strict=True):
+            if not self._geometry.seeds(point[None]).count:
+                raise UsageError(
+                    f"the seed point at {seed[0][0]:g},{seed[0][1]:g} is off the grid; "
+                    "choose nearer water, or enlarge the grid"
+                )
         self.seedings = 0
         self.reset()
 
@@ -119,6 +139,7 @@ class Matcher:
         if self._follow_level():
             self.reset()
             surface = self._measure((first, second))
+        self._seed_points = self._seed_points[:0]
         return surface
 
     def _measure(self, frames: tuple[Frame, Frame]) -> WaterSurface:
@@ -148,8 +169,12 @@ class Matcher:
 
     def _seed(self, pyramids: Pyramids) -> Matches:
         textures = pyramids[COARSE.level]
-        start = find_seeds(textures, self._geometry.lattice, COARSE, self._settings)
-        found = grow_matches(textures, start, COARSE, self._settings, _FIRST_ROUNDS)
+        found = self._geometry.seeds(self._seed_points)
+        if found.count:
+            found = grow_matches(textures, found, COARSE, self._settings, _FIRST_ROUNDS)
+        if not found.count:
+            start = find_seeds(textures, self._geometry.lattice, COARSE, self._settings)
+            found = grow_matches(textures, start, COARSE, self._settings, _FIRST_ROUNDS)
         self._max_count, self._age = found.count, 0
         self.seedings += 1
         return found
