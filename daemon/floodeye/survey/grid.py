@@ -76,13 +76,25 @@ class RasterGrid:
     """The size of a raster and its position on the map.
 
     `transform` takes (column, row) of pixel corners to `crs`, or to metres if there is no CRS. It
-    is None for a plain picture, whose grid can only be tiled.
+    is None for a plain picture, whose grid can only be tiled. A picture with no position on a map
+    is `in_pixels`: x is the column and y the row, and what is said of metres holds of pixels.
     """
 
     rows: int
     columns: int
     transform: Any = None
     crs: Any = None
+    in_pixels: bool = False
+
+    @property
+    def length_unit(self) -> str:
+        """The end of a length's name in a report: m, or px."""
+        return "px" if self.in_pixels else "m"
+
+    @property
+    def area_unit(self) -> str:
+        """The end of an area's name in a report: m2, or px."""
+        return "px" if self.in_pixels else "m2"
 
     @property
     def shape(self) -> tuple[int, int]:

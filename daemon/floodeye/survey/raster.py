@@ -1,43 +1,48 @@
-"""Read a survey's input: a GeoTIFF by named bands, piece by piece, and GeoJSON on to its grid."""
+"""Read a survey's input: an image by named bands, piece by piece, and GeoJSON on to its grid."""
 
 import json
 import logging
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
-from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
+from rasterio.errors import CRSError, RasterioError
 from rasterio.features import rasterize
 from rasterio.warp import transform_geom
 
 from floodeye.arrays import Floats, Mask
-from floodeye.errors import UsageError
+from floodeye.errors import FloodeyeError, UsageError
 from floodeye.files import read_text
 from floodeye.survey.grid import Box, RasterGrid, is_on_earth
+from floodeye.survey.products import find_product, find_product_in_stack, find_product_of_band
+from floodeye.survey.staging import find_grid, open_dataset, stage_picture, stage_product
 
 log = logging.getLogger(__name__)
 
-MAX_PIXELS = 2_500_000_000
-MAX_BANDS = 256
 MAX_GEOJSON_BYTES = 100_000_000
 GDAL_CACHE_BYTES = 256 << 20  # GDAL would otherwise take a share of the machine's memory
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
 
+_DISK_TEMP = "/var/tmp"
 _BAND_SPELLINGS = {
     "coastal": "coastalblue coastalaerosol aerosol",
     "blue": "b",
     "green": "g",
     "red": "r",
     "rededge": "re",
-    "nir": "n nearinfrared nearir",
+    "nir": "n nearinfrared nearir nir08",
+    "swir": "swir1 swir16",
+    "swir2": "swir22",
 }
 _BAND_NAMES = {word: name for name, words in _BAND_SPELLINGS.items() for word in words.split()}
 _SKIPPED_BANDS = ("", "skip")
@@ -70,20 +75,35 @@ class Patch:
 
 @dataclass(frozen=True)
 class Raster:
-    """An open GeoTIFF.
+    """An open image.
 
     `dataset` is rasterio's. `bands` gives each name's band number, from 1, in the file's order.
+    `cloud_share` is the part of a product that its mask hides, or None if no mask is applied.
     """
 
     path: Path
     dataset: Any
     grid: RasterGrid
     bands: dict[str, int]
+    cloud_share: float | None = None
 
     @property
     def band_names(self) -> tuple[str, ...]:
         """The names of the bands that hold data, which leaves out transparency."""
         return tuple(name for name in self.bands if name != "alpha")
+
+    @property
+    def cloud_report(self) -> dict[str, float]:
+        """The report's entry on cloud, which only a product with a mask has."""
+        return {} if self.cloud_share is None else {"cloud_share": round(self.cloud_share, 4)}
+
+    def require_clear(self) -> None:
+        """Raise a UsageError if cloud hides the whole scene."""
+        if self.cloud_share == 1:
+            raise UsageError(
+                f"{self.path}: cloud hides all of it; take another date, or give --no-cloud-mask "
+                "if the product's mask is wrong"
+            )
 
     def require_bands(self, *names: str) -> None:
         """Raise a UsageError unless the bands have names, and these are among them."""
@@ -139,34 +159,69 @@ class Raster:
 
 @contextmanager
 def open_raster(
-    path: Path, bands: str | None = None, *, georeferenced: bool = True
+    path: Path,
+    bands: str | None = None,
+    *,
+    georeferenced: bool = False,
+    cloud_mask: bool = True,
+    alone: bool = False,
 ) -> Iterator[Raster]:
-    """Open a GeoTIFF. `bands` is the text of --bands.
+    """Open a GeoTIFF, a satellite product or a picture. `bands` is the text of --bands.
 
-    With `georeferenced` off, the file needs no position on a map.
+    With `georeferenced`, it must have a position on a map. With `cloud_mask`, what a product's own
+    mask calls cloud has no data. One band's file stands for its whole product, unless it is to be
+    read `alone`.
     """
-    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), _open_geotiff(path) as dataset:
-        if dataset.width * dataset.height > MAX_PIXELS or dataset.count > MAX_BANDS:
-            raise UsageError(
-                f"{path}: over the limit of {MAX_PIXELS:,} pixels and {MAX_BANDS} bands; crop it"
-            )
-        if dataset.transform.is_degenerate or (georeferenced and dataset.transform.is_identity):
+    if not (path.is_file() or path.is_dir()):
+        raise UsageError(f"{path}: no such file; give an image or a product on this computer")
+    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), ExitStack() as files:
+        scratch = Path(files.enter_context(_make_scratch_folder()))
+        try:
+            raster = _open_any(path, bands, cloud_mask, alone, scratch, files)
+        except (OSError, RasterioError) as error:
+            raise FloodeyeError(
+                f"{path}: cannot be unpacked into {scratch.parent} ({error}); check that it can "
+                "be read, or name a folder with more room in TMPDIR"
+            ) from None
+        if georeferenced and raster.grid.in_pixels:
             raise UsageError(f"{path}: has no position on a map; georeference it, as a GeoTIFF")
-        grid = RasterGrid(dataset.height, dataset.width, dataset.transform, dataset.crs)
-        yield Raster(path, dataset, grid, _number_bands(path, dataset, bands))
+        yield raster
 
 
-def _open_geotiff(path: Path) -> Any:
-    if path.is_dir():
-        raise UsageError(f"{path}: this is a folder; name a file in it")
-    if not path.is_file():
-        raise UsageError(f"{path}: no such file; give a GeoTIFF on this computer")
-    try:
-        # GDAL goes by content, and other drivers would follow references to other files.
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            return rasterio.open(path.absolute(), driver="GTiff")
-    except RasterioError:
-        raise UsageError(f"{path}: not a readable GeoTIFF; export it as one") from None
+def _make_scratch_folder() -> TemporaryDirectory[str]:
+    """Make a temporary folder, on disk if possible: /tmp is often held in memory."""
+    on_disk = "TMPDIR" not in os.environ and os.access(_DISK_TEMP, os.W_OK)
+    return TemporaryDirectory(prefix="floodeye-", dir=_DISK_TEMP if on_disk else None)
+
+
+def _open_any(
+    path: Path, bands: str | None, cloud_mask: bool, alone: bool, scratch: Path, files: ExitStack
+) -> Raster:
+    given, staged = _split_band_list(bands or ""), scratch / "staged.tif"
+    wanted = [name for name in given if name not in _SKIPPED_BANDS]
+    if not (product := find_product(path, wanted, scratch)):
+        dataset = files.enter_context(open_dataset(path))
+        if bands and len(given) == dataset.count > 1:
+            product = find_product_in_stack(path, given, None)
+        elif dataset.count > 1:
+            product = find_product_in_stack(path, [t or "" for t in dataset.descriptions], wanted)
+        elif not alone:
+            product = find_product_of_band(path, wanted, scratch)
+    if product:
+        cloud_share = stage_product(product, path, staged, cloud_mask)
+        dataset = files.enter_context(open_dataset(staged))
+        numbers = {name: number for number, name in enumerate(product.bands, 1)}
+        return Raster(path, dataset, find_grid(dataset), numbers, cloud_share)
+    is_photograph = dataset.driver in ("JPEG", "PNG")
+    if dataset.driver != "GTiff":
+        stage_picture(path, dataset, staged)
+        dataset = files.enter_context(open_dataset(staged))
+    grid, numbers = find_grid(dataset), _number_bands(path, dataset, bands)
+    # Programs mark any four bands of a TIFF as colours and transparency, so those need names.
+    if not numbers and (is_photograph or (grid.in_pixels and dataset.count == 3)):
+        colours = {kind.name: number for number, kind in enumerate(dataset.colorinterp, 1)}
+        numbers = colours if "red" in colours else {}
+    return Raster(path, dataset, grid, numbers)
 
 
 def normalise_band_name(text: str) -> str:
@@ -193,8 +248,12 @@ def _number_bands(path: Path, dataset: Any, given: str | None) -> dict[str, int]
     return {name: number for number, name in enumerate(names, 1) if name in used}
 
 
+def _split_band_list(text: str) -> list[str]:
+    return [normalise_band_name(word) for word in re.split(r"\s*[,;]\s*|\s+", text.strip())]
+
+
 def _parse_band_list(path: Path, dataset: Any, text: str, in_file: list[str]) -> list[str]:
-    names = [normalise_band_name(word) for word in re.split(r"\s*[,;]\s*|\s+", text.strip())]
+    names = _split_band_list(text)
     count, has_alpha = len(in_file), dataset.colorinterp[-1] == ColorInterp.alpha
     if len(names) != count and not (has_alpha and len(names) == count - 1):
         raise UsageError(
@@ -216,8 +275,11 @@ class Feature:
     properties: dict[str, Any]
 
 
-def read_geojson(path: Path, crs: Any) -> list[Feature]:
-    """Read the features that have a geometry, in `crs`. Without one, coordinates are kept."""
+def read_geojson(path: Path, crs: Any, in_pixels: bool = False) -> list[Feature]:
+    """Read the features that have a geometry, in `crs`. Without one, coordinates are kept.
+
+    With `in_pixels`, rows may also count down from 0, as they do where QGIS shows a picture.
+    """
     try:
         document = json.loads(read_text(path, MAX_GEOJSON_BYTES))
         source_crs = _declared_crs(path, document)
@@ -234,7 +296,21 @@ def read_geojson(path: Path, crs: Any) -> list[Feature]:
         ) from None
     if not features:
         raise UsageError(f"{path}: has no features; save the layer's edits and export it again")
+    if in_pixels and np.median([_list_points(f.geometry)[0, 1] for f in features]) < 0:
+        for feature in features:
+            feature.geometry["coordinates"] = _negate_y(feature.geometry["coordinates"])
     return features
+
+
+def _negate_y(coordinates: Any) -> Any:
+    if isinstance(coordinates[0], list):
+        return [_negate_y(part) for part in coordinates if part]
+    return [coordinates[0], -coordinates[1]]
+
+
+def _list_points(shape: Any) -> Floats:
+    nesting = _COORDINATE_NESTING[shape["type"]]
+    return np.array(list(_flatten_points(shape["coordinates"], nesting)), float)
 
 
 def rasterise_mask(geometries: Sequence[dict[str, Any]], grid: RasterGrid) -> Mask:
@@ -262,9 +338,8 @@ def _declared_crs(path: Path, document: Any) -> Any:
 
 
 def _reproject(path: Path, shape: Any, source_crs: Any, crs: Any) -> dict[str, Any]:
-    nesting = _COORDINATE_NESTING[shape["type"]]
-    points = np.array(list(_flatten_points(shape["coordinates"], nesting)), float)
-    if not np.isfinite(points).all():
+    points = _list_points(shape)
+    if not (points.size and np.isfinite(points).all()):
         raise ValueError("a coordinate is not a number")
     if not is_on_earth(crs):
         return dict(shape)

@@ -109,7 +109,7 @@ def open_grey(path: Path, bands: str | None = None) -> Iterator[GreyImage]:
         require("survey")
         from floodeye.survey.raster import open_raster
 
-        with open_raster(path, bands, georeferenced=False) as raster:
+        with open_raster(path, bands, alone=True) as raster:
             yield _raster_to_grey(raster)
     else:
         if bands:
@@ -260,7 +260,7 @@ def write_texture_maps(
             values, valid = layout.read_windows(levels.read, grid, cells)
             maps = compute_feature_maps(values, valid, around, layout.window_px, layout.side_px)
             write(cells, np.where(layout.sum_cells(valid) > 0, maps, np.nan))
-    with open_raster(path, ",".join(FEATURE_NAMES), georeferenced=False) as written:
+    with open_raster(path, ",".join(FEATURE_NAMES)) as written:
         overview = written.read_overview(FEATURE_NAMES, _PANEL_PX).with_nan
     panels = list(map(_draw_panel, FEATURE_NAMES, overview))
     panels.append(np.zeros_like(panels[0]))

@@ -156,7 +156,7 @@ def read_ground(path: Path, crs: Any) -> Ground:
 
 
 def _read_height_raster(path: Path, crs: Any) -> Ground:
-    with open_raster(path) as raster:
+    with open_raster(path, georeferenced=True) as raster:
         own = raster.grid.crs
         if raster.dataset.count > 2:
             raise UsageError(f"{path}: has bands like a photograph; give the model of heights")
@@ -254,7 +254,7 @@ def _read_water_outlines(path: Path, crs: Any) -> list[dict[str, Any]]:
     """Read GeoJSON, or trace a mask in which water is 1, as `survey shoreline` writes."""
     if path.suffix.lower() not in GEOTIFF_SUFFIXES:
         return read_polygons(path, crs)
-    with open_raster(path) as raster:
+    with open_raster(path, georeferenced=True) as raster:
         mask = raster.read_overview([1], MAX_GRID_SIDE)
     if not (wet := mask.values[0] == 1).any() or len(np.unique(mask.values)) > 3:
         raise UsageError(f"{path}: not a mask with water in it; give water as 1 and land as 0")
