@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 SourceArgument = Annotated[
     Path,
     typer.Argument(
-        metavar="IMAGE|FLIGHT", help="An orthoimage (GeoTIFF), or a TOML file of oriented frames."
+        metavar="IMAGE|FLIGHT",
+        help="An orthoimage, a Sentinel-2 or Landsat product, or a TOML file of oriented frames.",
     ),
 ]
 WaterOption = Annotated[
@@ -32,6 +34,9 @@ WaterOption = Annotated[
         metavar="FILE",
         help="The water, as a mask or GeoJSON polygons. Without it: where NIR is below green.",
     ),
+]
+CloudMaskOption = Annotated[
+    bool, typer.Option(help="Leave out what a satellite product's own mask calls cloud.")
 ]
 
 _SHAPE, _SCHEDULE = NetworkShape(), TrainingSchedule()  # for their defaults
@@ -60,6 +65,7 @@ def prepare(
     ] = None,
     bands: BandsOption = None,
     water: WaterOption = None,
+    cloud_mask: CloudMaskOption = True,
     water_level: Annotated[
         float | None,
         length_option("The water level, if the soundings are heights of the bed."),
@@ -99,7 +105,7 @@ def prepare(
     elif soundings is None:
         raise UsageError("--soundings: an orthoimage needs a table of x, y and depth")
     else:
-        with open_orthoimage(source, bands, water) as image:
+        with open_orthoimage(source, bands, water, cloud_mask) as image:
             depths = read_soundings(soundings, image.raster.grid, water_level)
             make_output_folder("--out", out)
             report = prepare_ortho(image, depths, holdout, out, show_progress)
@@ -192,6 +198,7 @@ def predict(
     out: OutOption,
     bands: BandsOption = None,
     water: WaterOption = None,
+    cloud_mask: CloudMaskOption = True,
     water_level: Annotated[
         float | None,
         length_option("The water level: also write bed.tif, for `survey storage`."),
@@ -222,7 +229,9 @@ def predict(
     else:
         _refuse_options("an orthoimage keeps its own pixels", cell_m=cell_m)
         trained = load_model(model)
-        with open_orthoimage(source, bands, water) as image:
+        # A model of bands called B2, B3 and so on has learnt a file's values as they are stored.
+        alone = any(re.fullmatch(r"(sr)?b\d+a?", name) for name in trained.card.band_names)
+        with open_orthoimage(source, bands, water, cloud_mask, alone) as image:
             make_output_folder("--out", out)
             report = map_depths(trained, image, out, water_level, show_progress)
     _print_report(report, as_json)

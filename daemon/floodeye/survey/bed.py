@@ -4,11 +4,9 @@ The grid is kept on disk, so that its size does not matter. For that reason the 
 scikit-image's morphological reconstruction, which needs the whole grid in memory.
 """
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -20,7 +18,9 @@ from floodeye.formats.point_clouds import NO_DATA_BELOW_M, read_cloud
 from floodeye.formats.tables import METRES, unit_named
 from floodeye.survey import Track
 from floodeye.survey.grid import Box, RasterGrid
+from floodeye.survey.products import is_product
 from floodeye.survey.raster import GEOTIFF_SUFFIXES, Raster, open_raster
+from floodeye.survey.staging import zeros_on_disk
 
 MAX_CELLS = 400_000_000
 MEASURED, HOLE, OUTSIDE = 0, 1, 2  # kinds of cell; a hole is a gap that the data surround
@@ -95,18 +95,26 @@ def load_bed(
 ) -> Bed:
     """Read a bed from a GeoTIFF or a point cloud. Cells without a value are NaN.
 
-    With `water_level_m`, the model holds depths below that level.
+    With `water_level_m`, the model holds depths below that level. One with no position on a map
+    is in pixels, unless `cell_m` gives their size.
     """
-    if path.suffix.lower() not in GEOTIFF_SUFFIXES:
+    if is_product(path):
+        raise UsageError(
+            f"{path}: a folder or a satellite product holds no heights; give a model of the bed, "
+            "such as the bed.tif of `floodeye survey bathymetry predict`"
+        )
+    if path.suffix.lower() not in (*GEOTIFF_SUFFIXES, ".jp2", ".png", ".jpg", ".jpeg"):
         grid, values = _grid_point_cloud(path, cell_m)
         return _copy_bed(path, grid, lambda box: values[box.slices], water_level_m, scratch, track)
-    with open_raster(path) as raster:
-        unit_m = _height_unit_m(raster, water_level_m)
+    with open_raster(path, alone=True) as raster:
+        unit_m, grid = _height_unit_m(raster, water_level_m), raster.grid
+        if grid.in_pixels and cell_m:
+            grid = RasterGrid(grid.rows, grid.columns, Affine.scale(cell_m))
 
         def read(box: Box) -> Floats:
             return np.asarray(raster.read([1], box).with_nan[0] * unit_m)
 
-        return _copy_bed(path, raster.grid, read, water_level_m, scratch, track)
+        return _copy_bed(path, grid, read, water_level_m, scratch, track)
 
 
 def _height_unit_m(raster: Raster, water_level_m: float | None) -> float:
@@ -155,7 +163,7 @@ def _copy_bed(
     if grid.rows * grid.columns > MAX_CELLS:
         raise UsageError(f"{path}: over the limit of {MAX_CELLS:,} cells; crop it to the lake")
     shape = (grid.rows + 2, grid.columns + 2)
-    heights, kinds = _zeros_on_disk(scratch, shape, "f4"), _zeros_on_disk(scratch, shape, "u1")
+    heights, kinds = zeros_on_disk(scratch, shape, "f4"), zeros_on_disk(scratch, shape, "u1")
     kinds[:], heights[:] = HOLE, np.nan
     for tile in track(grid.tiles(), "Reading the bed"):
         values = read(tile.core)
@@ -169,15 +177,6 @@ def _copy_bed(
         raise UsageError(f"{path}: no cell has a value; is it the right file?")
     cv2.floodFill(kinds, None, (0, 0), (OUTSIDE,))
     return Bed(grid, heights, kinds, scratch)
-
-
-def _zeros_on_disk(folder: Path, shape: tuple[int, ...], dtype: Any) -> Floats:
-    """Map zeros in a nameless file. They are written out, so a full disk is an error, no crash."""
-    with tempfile.TemporaryFile(dir=folder) as file:
-        for _ in range(shape[0]):
-            file.write(bytes(shape[1] * np.dtype(dtype).itemsize))
-        file.flush()
-        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
 
 
 def close_gaps(bed: Bed, *, ends_at_shore: bool, islands: bool) -> None:
@@ -242,7 +241,7 @@ class RisingWater:
         self._bed, self._heights, self._drains = bed, bed.heights.ravel(), drains
         self._shore = seeds  # the dry cells that touch the water
         self._rise_number = 1
-        self.reached = _zeros_on_disk(bed.scratch, bed.heights.shape, "u2")
+        self.reached = zeros_on_disk(bed.scratch, bed.heights.shape, "u2")
         self.reached.ravel()[seeds] = 1
         self.body = WaterBody()
 

@@ -64,6 +64,7 @@ class CellRaster:
         self.cell_grid = raster.grid.coarsen(feature_set.cell_px)
         self.tiles = feature_set.layout.tiles(self.cell_grid)
         self._bands = choose_bands(raster)
+        raster.require_clear()
         overview = raster.read_overview(self._bands)
         if not overview.valid.any():
             raise UsageError(f"{raster.path}: every pixel is no-data; is it the right file?")

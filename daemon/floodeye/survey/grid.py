@@ -4,6 +4,7 @@ rasterio is imported only where it is needed, since a plain picture is tiled wit
 """
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -95,6 +96,20 @@ class RasterGrid:
     def area_unit(self) -> str:
         """The end of an area's name in a report: m2, or px."""
         return "px" if self.in_pixels else "m2"
+
+    def name_units(self, report: Any) -> Any:
+        """Return a report whose keys name this grid's units of area and volume.
+
+        In pixels, `area_m2` becomes `area_px`, and `volume_m3` becomes `volume_px_m`.
+        """
+        if self.in_pixels and isinstance(report, list):
+            return [self.name_units(item) for item in report]
+        if self.in_pixels and isinstance(report, dict):
+            return {
+                re.sub("_m3$", "_px_m", re.sub("_m2$", "_px", key)): self.name_units(value)
+                for key, value in report.items()
+            }
+        return report
 
     @property
     def shape(self) -> tuple[int, int]:

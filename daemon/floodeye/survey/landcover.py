@@ -75,11 +75,11 @@ class Labels:
         return {name: _CLASS_COLOURS[code - 1] for name, code in self.codes.items()}
 
 
-def read_labels(path: Path, crs: Any, attribute: str = "class") -> Labels:
+def read_labels(path: Path, crs: Any, attribute: str = "class", in_pixels: bool = False) -> Labels:
     """Read labelled polygons from GeoJSON into `crs`. `attribute` holds each one's class."""
     named = [
         (polygon, _read_class_name(path, feature, attribute))
-        for feature in read_geojson(path, crs)
+        for feature in read_geojson(path, crs, in_pixels)
         for polygon in _split_polygons(path, feature)
     ]
     names = {name for _, name in named}
@@ -130,7 +130,10 @@ class FloodMask:
         if mask.dataset.count != 1:
             raise UsageError(f"--flood {mask.path}: has several bands; give a mask with one")
         if not (self._same_grid or (grid.crs and mask.grid.crs)):
-            raise UsageError(f"--flood {mask.path}: it or the image has no coordinate system")
+            raise UsageError(
+                f"--flood {mask.path}: it or the image has no coordinate system; give a mask on "
+                "the image's own pixels"
+            )
         if (self.read_overview(1500) == UNSEEN).all():
             raise UsageError(f"--flood {mask.path}: has no data over the image; is it this site's?")
 
@@ -183,14 +186,16 @@ def map_land_cover(
             areas |= {"flooded_m2": areas_m2[code][FLOODED], "unseen_m2": areas_m2[code][UNSEEN]}
         return areas
 
-    report = {
+    report: dict[str, Any] = {
         "source": str(scene.raster.path),
         "features": scene.feature_set.names,
         "window_px": scene.feature_set.window_px,
         "classes": {name: {"code": n, **report_areas(n)} for name, n in labels.codes.items()},
         "unclassified": report_areas(0),
         "accuracy": accuracy,
+        **scene.raster.cloud_report,
     }
+    report = scene.raster.grid.name_units(report)
     write_json(out / REPORT_FILE, report)
     _write_preview(out, scene.raster, labels, flood)
     return report

@@ -136,6 +136,19 @@ class Metadata:
     name: str = ""
     text: str = ""
 
+    def check_whole(self) -> None:
+        """Raise a UsageError if the file is cut short, since a lost offset would go unnoticed."""
+        text = self.text.strip()
+        if root := re.search(r"<([\w:]+)", text):
+            is_whole = text.endswith(f"</{root[1]}>")
+        elif text.startswith("{"):
+            is_whole = text.count("{") == text.count("}")
+        else:
+            groups = re.findall(r"(END_)?GROUP\s*=", text)
+            is_whole = "=" in text and len(groups) == 2 * groups.count("END_")
+        if not is_whole:
+            raise self.damaged()
+
     def find_number(self, key: str, after: str = "") -> float | None:
         """Return the first number of this key, whether the file is MTL text, XML or JSON."""
         text = self.text.partition(after)[2] if after else self.text
@@ -165,7 +178,7 @@ def scale_sentinel(
     day = re.search(r"(20\d{6})T\d{6}", names)
     if metadata.text:
         found = metadata.find_number("(?:BOA_|L2A_BOA_)?QUANTIFICATION_VALUE")
-        if not found or found < 0 or "</Product_Image_Characteristics>" not in metadata.text:
+        if not found or found < 0:
             raise metadata.damaged()
         scale, basis = found, f"from {metadata.name}"
         offsets = [_find_sentinel_offset(metadata, code) for code in codes]
@@ -212,6 +225,8 @@ def scale_landsat(sensor: Sensor, codes: list[str], metadata: Metadata, names: s
     if is_level_1 or not ("LEVEL2" in metadata.text or "_L2S" in names.upper()):
         group = "RADIOMETRIC_RESCALING"
         sun = math.sin(math.radians(metadata.find_number("SUN_ELEVATION") or 0))
+    if "LEVEL1_RADIOMETRIC" not in metadata.text:
+        group = ""
     factors = []
     for code in codes:
         gain, bias = (

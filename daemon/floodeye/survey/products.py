@@ -79,16 +79,22 @@ class Product:
         return _fetch(self.root, layer.file, scratch)
 
 
+def is_product(path: Path) -> bool:
+    """Tell whether a path is a folder, an archive or a product's metadata file."""
+    is_whole = path.is_dir() or path.name.casefold().endswith((*_ARCHIVES, "manifest.safe"))
+    return is_whole or bool(_METADATA_FILE.search(path.name))
+
+
 def find_product(path: Path, wanted: Sequence[str] | None, scratch: Path) -> Product | None:
     """Find the scene that a folder or an archive holds, or that a metadata file belongs to.
 
     `wanted` names the bands to read. Returns None for any other file.
     """
+    if not is_product(path):
+        return None
     if path.is_dir() or path.name.casefold().endswith(_ARCHIVES):
         return _choose_layers(path, _list_files(path), wanted, scratch)
-    if _METADATA_FILE.search(path.name) or path.name == "manifest.safe":
-        return _choose_layers(path.parent, _list_scene(path.parent, path), wanted, scratch)
-    return None
+    return _choose_layers(path.parent, _list_scene(path.parent, path), wanted, scratch)
 
 
 def find_product_of_band(path: Path, wanted: Sequence[str] | None, scratch: Path) -> Product | None:
@@ -195,7 +201,7 @@ def _choose_bands(
         if layer := _find_band(asked, sensor, name):
             bands[name] = layer
         elif wanted or name != "swir":
-            numbers = " or ".join(sensor.bands.get(name, ())).upper() if word == name else ""
+            numbers = " or ".join(map(str.upper, sensor.bands.get(word, ())))
             raise UsageError(
                 f"{root}: lacks the {word} band{numbers and f' ({numbers})'}; add "
                 "it, or choose bands with --bands, as in green,nir"
@@ -252,8 +258,7 @@ def _read_metadata(root: Path, files: list[str], scene: str, scratch: Path) -> M
         if _METADATA_FILE.search(file) and _name_scene(file) in ("", scene):
             text = read_text(_fetch(root, file, scratch), MAX_METADATA_BYTES)
             metadata = Metadata(str(root / file), text)
-            if not text.strip():
-                raise metadata.damaged()
+            metadata.check_whole()
             return metadata
     return Metadata()
 

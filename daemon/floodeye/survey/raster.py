@@ -169,8 +169,8 @@ def open_raster(
     """Open a GeoTIFF, a satellite product or a picture. `bands` is the text of --bands.
 
     With `georeferenced`, it must have a position on a map. With `cloud_mask`, what a product's own
-    mask calls cloud has no data. One band's file stands for its whole product, unless it is to be
-    read `alone`.
+    mask calls cloud has no data. One band's file stands for its whole product, and so does a file
+    with a mission's band numbers; with `alone`, a TIFF is read just as it is.
     """
     if not (path.is_file() or path.is_dir()):
         raise UsageError(f"{path}: no such file; give an image or a product on this computer")
@@ -201,11 +201,13 @@ def _open_any(
     wanted = [name for name in given if name not in _SKIPPED_BANDS]
     if not (product := find_product(path, wanted, scratch)):
         dataset = files.enter_context(open_dataset(path))
-        if bands and len(given) == dataset.count > 1:
+        if alone and dataset.driver == "GTiff":
+            product = None
+        elif bands and len(given) == dataset.count > 1:
             product = find_product_in_stack(path, given, None)
         elif dataset.count > 1:
             product = find_product_in_stack(path, [t or "" for t in dataset.descriptions], wanted)
-        elif not alone:
+        else:
             product = find_product_of_band(path, wanted, scratch)
     if product:
         cloud_share = stage_product(product, path, staged, cloud_mask)

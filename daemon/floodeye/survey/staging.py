@@ -5,6 +5,7 @@ JPEG 2000, JPEG and PNG are slow to read in pieces, and a survey passes over its
 
 import logging
 import math
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -67,8 +68,17 @@ def open_dataset(path: Path, shown: Path | None = None) -> Any:
 def find_grid(dataset: Any) -> RasterGrid:
     """Return a dataset's grid, which is in pixels if it has no position on a map."""
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        return RasterGrid(*dataset.shape, rasterio.Affine.identity(), in_pixels=True)
+        return RasterGrid(dataset.height, dataset.width, rasterio.Affine.identity(), in_pixels=True)
     return RasterGrid(dataset.height, dataset.width, dataset.transform, dataset.crs)
+
+
+def zeros_on_disk(folder: Path, shape: tuple[int, ...], dtype: Any) -> Floats:
+    """Map zeros in a nameless file. They are written out, so a full disk is an error, no crash."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        for _ in range(shape[0]):
+            file.write(bytes(shape[1] * np.dtype(dtype).itemsize))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
 
 
 def stage_picture(path: Path, dataset: Any, target: Path) -> None:
@@ -104,7 +114,7 @@ def stage_product(product: Product, path: Path, target: Path, cloud_mask: bool) 
             dtypes.append(source.dtypes[layer.number - 1])
             stored.append((source.scales[layer.number - 1], source.offsets[layer.number - 1]))
     grid = max(grids, key=lambda grid: grid.rows * grid.columns)
-    flags = np.memmap(scratch / "flags", np.uint8, "w+", shape=grid.shape)
+    flags = zeros_on_disk(scratch, grid.shape, "u1")
     profile = {"height": grid.rows, "width": grid.columns, "transform": grid.transform}
     profile |= {"crs": grid.crs, "count": len(grids), "dtype": np.result_type(*dtypes)}
     with (

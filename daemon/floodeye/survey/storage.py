@@ -84,7 +84,7 @@ def survey_storage(
             f"{top_m:.3f} m, or it runs off the edge. The model must enclose the lake; give a "
             "point in the lake as --at, and --water-level-m if the values are depths"
         )
-    report = _make_report(bed, basin, settings)
+    report: dict[str, Any] = bed.grid.name_units(_make_report(bed, basin, settings))
     if water_m is not None and basin.outflow:
         # Depths that the image's edge cuts off leave only a hollow in the bed to fill.
         log.warning(
@@ -95,7 +95,8 @@ def survey_storage(
             water_m - report["top_m"],
         )
     lines = (f"{level:.3f},{area:.2f},{volume:.2f}\n" for level, area, volume in basin.rows)
-    write_atomically(out / TABLE_FILE, "".join(["level_m,area_m2,volume_m3\n", *lines]).encode())
+    header = ",".join(bed.grid.name_units(dict.fromkeys(_TableRow._fields)))
+    write_atomically(out / TABLE_FILE, "".join([f"{header}\n", *lines]).encode())
     write_json(out / "storage.json", report)
     _draw_basin(out / "storage.png", bed, basin)
     return report
@@ -264,7 +265,8 @@ def _draw_basin(path: Path, bed: Bed, basin: _FilledBasin) -> None:
     plan.set(title=f"Water at {top_m:.3f} m; filled holes in pink", xticks=[], yticks=[])
 
     levels_m, *columns = zip(*basin.rows, strict=True)
-    for axes, values, label in zip(curves, columns, ("Area (m²)", "Volume (m³)"), strict=True):
+    labels = ("Area (px)", "Volume (px m)") if bed.grid.in_pixels else ("Area (m²)", "Volume (m³)")
+    for axes, values, label in zip(curves, columns, labels, strict=True):
         axes.plot(values, levels_m)
         axes.set(xlabel=label, ylabel="Level (m)")
         axes.locator_params(axis="x", nbins=4)

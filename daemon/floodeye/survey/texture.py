@@ -7,9 +7,9 @@ for a GeoTIFF or for maps.
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,6 +30,7 @@ from floodeye.survey.ngtdm import (
     compute_feature_maps,
     compute_ngtdm,
 )
+from floodeye.survey.products import is_product
 
 if TYPE_CHECKING:
     from floodeye.survey.raster import Raster
@@ -54,6 +55,7 @@ class GreyImage:
     path: Path
     grid: RasterGrid
     read: ReadBox
+    cloud_report: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -97,19 +99,16 @@ class CellLayout:
 
 
 @contextmanager
-def open_grey(path: Path, bands: str | None = None) -> Iterator[GreyImage]:
-    """Open an image as one grey band. `bands` is the text of --bands, which only a TIFF takes."""
-    if path.is_dir():
-        raise UsageError(f"{path}: this is a folder; name a file in it")
-    if not path.is_file():
-        raise UsageError(f"{path}: no such file; give a PNG, JPEG, TIFF or GeoTIFF")
-    with path.open("rb") as file:
-        is_tiff = file.read(4) in _TIFF_SIGNATURES
-    if is_tiff and (bands or not _is_plain_tiff(path)):
+def open_grey(path: Path, bands: str | None = None, cloud_mask: bool = True) -> Iterator[GreyImage]:
+    """Open an image as one grey band. `bands` is the text of --bands, for a TIFF or a product."""
+    if not (path.is_file() or path.is_dir()):
+        raise UsageError(f"{path}: no such file; give a PNG, JPEG, TIFF, GeoTIFF or a product")
+    if _needs_rasterio(path, bands):
         require("survey")
         from floodeye.survey.raster import open_raster
 
-        with open_raster(path, bands, alone=True) as raster:
+        with open_raster(path, bands, cloud_mask=cloud_mask, alone=True) as raster:
+            raster.require_clear()
             yield _raster_to_grey(raster)
     else:
         if bands:
@@ -121,10 +120,14 @@ def open_grey(path: Path, bands: str | None = None) -> Iterator[GreyImage]:
 
 def choose_bands(raster: "Raster") -> Sequence[str | int]:
     """Return the bands that texture is measured on: the only one, or else all that have names."""
-    if raster.dataset.count == 1:
+    if raster.dataset.count == 1 or (not raster.bands and _is_grey_picture(raster)):
         return [1]
     raster.require_bands()
     return raster.band_names
+
+
+def _is_grey_picture(raster: "Raster") -> bool:
+    return [kind.name for kind in raster.dataset.colorinterp] == ["gray", "alpha"]
 
 
 def bands_to_grey(values: Floats, bands: Sequence[str | int]) -> Floats:
@@ -144,7 +147,14 @@ def _raster_to_grey(raster: "Raster") -> GreyImage:
         grey = bands_to_grey(patch.values, bands)
         return np.rint(grey) if is_eight_bit else grey, patch.valid
 
-    return GreyImage(raster.path, raster.grid, read)
+    return GreyImage(raster.path, raster.grid, read, raster.cloud_report)
+
+
+def _needs_rasterio(path: Path, bands: str | None) -> bool:
+    if is_product(path) or path.suffix.casefold() == ".jp2":
+        return True
+    with path.open("rb") as file:
+        return file.read(4) in _TIFF_SIGNATURES and (bool(bands) or not _is_plain_tiff(path))
 
 
 def _is_plain_tiff(path: Path) -> bool:

@@ -22,6 +22,7 @@ from floodeye.survey.bathymetry.dataset import (
 )
 from floodeye.survey.bathymetry.prepare import GLINT, LAND, NO_DATA, UNFAMILIAR, open_orthoimage
 from tests.needs import package
+from tests.survey.deliveries import write_assets, write_band
 
 PLACE = rasterio.Affine(2, 0, 500_000, 0, -2, 5_000_000)
 ROWS, COLUMNS = np.indices((61, 75))
@@ -241,3 +242,29 @@ def test_without_infrared_the_water_must_be_given(tmp_path):
     mask = write_image(tmp_path / "water.tif", (ROWS < 27)[None], ("water",))
     report = prepare(tmp_path, "--bands", "b,g,r,-", "--water", mask, "--test-share", 0)
     assert report["train_soundings"] == report["left_out"]["land_glint_or_no_data"] == 273
+
+
+def test_a_product_is_prepared_without_its_clouds(tmp_path):
+    rows = [f"{500_055},{5_299_995 - 10 * row},2" for row in range(30)]
+    (tmp_path / "a.csv").write_text("\n".join(["x,y,depth", *rows]))
+    words = "--soundings", tmp_path / "a.csv", "--out", tmp_path / "set", "--test-share", 0
+    report = run("prepare", write_assets(tmp_path / "scene"), *words)
+    assert (report["train_soundings"], report["cloud_share"]) == (18, 0.4)
+    assert run("prepare", tmp_path / "scene", *words, "--no-cloud-mask")["train_soundings"] == 30
+
+
+def test_a_picture_is_prepared_in_pixels(tmp_path):
+    image = write_band(tmp_path / "a.tif", scene().clip(0), names=BANDS, west=None)
+    rows = [f"{c + 0.5},{-r - 0.5},{DEPTH[r, c]}" for r in range(2, 54, 2) for c in (10, 50)]
+    (tmp_path / "a.csv").write_text("\n".join(["x_px,y_px,depth", *rows]))
+    words = "prepare", image, "--soundings", tmp_path / "a.csv", "--out", tmp_path / "set"
+    assert run(*words)["split"] == "blocks of 8 px"
+    data = read_training_set(tmp_path / "set")
+    known = np.isfinite(target := data.images[0].target)
+    assert (data.pixel_m, known.any()) == (None, True)
+    assert np.abs(target - DEPTH)[known].max() < 1e-5
+    with pytest.raises(UsageError, match="no scale"):
+        run(*words, "--block-m", 10)
+    (tmp_path / "a.csv").write_text("lon,lat,depth\n9,45,2\n")
+    with pytest.raises(UsageError, match="latitudes cannot be placed"):
+        run(*words)

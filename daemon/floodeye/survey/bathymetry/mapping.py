@@ -50,7 +50,7 @@ def map_depths(
         raise UsageError("this model was trained on oriented frames; give it a flight's TOML file")
     band_order = find_bands(raster.band_names, card.band_names, str(raster.path))
     pixel_m = grid.pixel_area_m2**0.5
-    if card.pixel_m and not 2 / 3 < pixel_m / card.pixel_m < 3 / 2:
+    if card.pixel_m and not grid.in_pixels and not 2 / 3 < pixel_m / card.pixel_m < 3 / 2:
         log.warning(
             "%s has pixels of %.3g m, and the model learnt on %.3g m; resample it, or fine-tune",
             *(raster.path, pixel_m, card.pixel_m),
@@ -83,7 +83,8 @@ def map_depths(
         )
     _draw_depths(raster, out, card.deepest_m)
     areas = {f"{name}_m2": round(counts[k] * grid.pixel_area_m2) for k, name in _FLAG_NAMES.items()}
-    return {"depth": str(out / "depth.tif"), **areas, "deepest_trained_m": round(card.deepest_m, 2)}
+    report = {"depth": str(out / "depth.tif"), **grid.name_units(areas), **raster.cloud_report}
+    return report | {"deepest_trained_m": round(card.deepest_m, 2)}
 
 
 def _predict_tile(

@@ -37,8 +37,8 @@ MAX_DEPTH_M = 200.0  # no light returns from here; larger values are fill values
 MIN_GAP_PX = 2  # between training and test soundings
 
 _COLUMNS = (
-    Column("x", ("easting", "east", "e", "longitude", "lon", "long", "lng")),
-    Column("y", ("northing", "north", "n", "latitude", "lat")),
+    Column("x", ("easting", "east", "e", "longitude", "lon", "long", "lng", "x px")),
+    Column("y", ("northing", "north", "n", "latitude", "lat", "y px")),
     Column("depth", ("water depth", "sounding", "z", "elevation", "bed level", "height")),
     Column("split", required=False),
 )
@@ -96,11 +96,14 @@ class Orthoimage:
 
 
 @contextmanager
-def open_orthoimage(path: Path, bands: str | None, water: Path | None) -> Iterator[Orthoimage]:
-    """Open an orthoimage. `bands` is the text of --bands; `water` is a mask or GeoJSON polygons."""
+def open_orthoimage(
+    path: Path, bands: str | None, water: Path | None, cloud_mask: bool = True, alone: bool = False
+) -> Iterator[Orthoimage]:
+    """Open an orthoimage as `open_raster` does. `water` is a mask or GeoJSON polygons."""
     with ExitStack() as files:
-        raster = files.enter_context(open_raster(path, bands))
+        raster = files.enter_context(open_raster(path, bands, cloud_mask=cloud_mask, alone=alone))
         raster.require_bands()
+        raster.require_clear()
         if water is None:
             if not {"green", "nir"} <= set(raster.bands):
                 raise UsageError(
@@ -109,17 +112,21 @@ def open_orthoimage(path: Path, bands: str | None, water: Path | None) -> Iterat
                 )
             yield Orthoimage(raster, None)
         elif water.suffix.casefold() in (".geojson", ".json"):
-            shapes = [feature.geometry for feature in read_geojson(water, raster.grid.crs)]
+            shapes = _read_shapes(water, raster.grid)
             if any("Polygon" not in shape["type"] for shape in shapes):
                 raise UsageError(
                     f"--water: {water} holds lines or points; give polygons, or a mask"
                 )
             yield Orthoimage(raster, shapes)
         else:
-            mask = files.enter_context(open_raster(water))
+            mask = files.enter_context(open_raster(water, alone=True))
             if not mask.grid.matches(raster.grid):
                 raise UsageError(f"--water: {water} is not on the image's pixels; warp it to them")
             yield Orthoimage(raster, mask)
+
+
+def _read_shapes(path: Path, grid: RasterGrid) -> Polygons:
+    return [feature.geometry for feature in read_geojson(path, grid.crs, grid.in_pixels)]
 
 
 @dataclass(frozen=True)
@@ -140,13 +147,12 @@ def read_soundings(path: Path, grid: RasterGrid, water_level_m: float | None = N
         raise UsageError(f"{path}: no row has a depth; is it the right file?")
     x, y, values = np.array([[table.number(r, c) for c in ("x", "y", "depth")] for r in rows]).T
     depth_m = _convert_to_depths(table, values * table.metres_per_unit("depth"), water_level_m)
-    pixels = grid.to_pixels(_convert_to_map(table, x, y, grid.crs))[:, ::-1]
+    pixels = grid.to_pixels(_convert_to_map(table, x, y, grid))[:, ::-1]
     inside = grid.whole.contains(pixels)
     if not inside.any():
-        raise UsageError(
-            f"{path}: no sounding lies in the image; give x and y in its coordinate system "
-            f"({grid.crs}), or columns named longitude and latitude"
-        )
+        system = f"its coordinate system ({grid.crs}), or columns named longitude and latitude"
+        system = "pixels from its top left corner" if grid.in_pixels else system
+        raise UsageError(f"{path}: no sounding lies in the image; give x and y in {system}")
     plausible = (depth_m >= 0) & (depth_m <= MAX_DEPTH_M)
     if plausible.mean() < 0.5:
         raise UsageError(
@@ -188,11 +194,19 @@ def _convert_to_depths(table: Table, values_m: Floats, water_level_m: float | No
     return values_m
 
 
-def _convert_to_map(table: Table, x: Floats, y: Floats, crs: Any) -> Floats:
-    if not crs or not table.headings["y"].keys[0].startswith("lat"):
+def _convert_to_map(table: Table, x: Floats, y: Floats, grid: RasterGrid) -> Floats:
+    is_latitude = table.headings["y"].keys[0].startswith("lat")
+    if grid.in_pixels:
+        if is_latitude:
+            raise UsageError(
+                f"{table.path}: the image has no position on a map, so latitudes cannot be placed "
+                "on it; georeference it, or give x and y in pixels from its top left corner"
+            )
+        return np.column_stack([x, -y if np.median(y) < 0 else y])  # QGIS counts rows down from 0
+    if not grid.crs or not is_latitude:
         return np.column_stack([x, y])
     try:
-        return np.column_stack(transform("EPSG:4326", crs, x, y))
+        return np.column_stack(transform("EPSG:4326", grid.crs, x, y))
     except Exception:  # noqa: BLE001 - rasterio does not export the class of PROJ's errors
         raise UsageError(
             f"{table.path}: a longitude or latitude is far from the image; give decimal degrees"
@@ -214,31 +228,35 @@ def prepare_ortho(
     area, split = _split_soundings(soundings, holdout, raster.grid)
     counts: Counter[str] = Counter()
     pieces = _cut_pieces(image, soundings, area, counts, track)
-    write_training_set(out, pieces, raster.band_names, "depth", raster.grid.pixel_area_m2**0.5)
+    pixel_m = None if raster.grid.in_pixels else raster.grid.pixel_area_m2**0.5
+    write_training_set(out, pieces, raster.band_names, "depth", pixel_m)
     left_out = soundings.left_out | {
         "land_glint_or_no_data": counts.pop("masked"),
         "beside_test_area": int((area == UNUSED).sum()),
     }
-    return {"bands": list(raster.band_names), "split": split, **counts, "left_out": left_out}
+    report = {"bands": list(raster.band_names), "split": split, **counts, "left_out": left_out}
+    return report | raster.cloud_report
 
 
 def _split_soundings(soundings: Soundings, holdout: Holdout, grid: RasterGrid) -> tuple[Ints, str]:
     """Return TRAIN, TEST or UNUSED for each sounding, and a description of the split."""
     pixels, pixel_m = soundings.pixels, grid.pixel_area_m2**0.5
     if holdout.test_area:
-        polygons = [feature.geometry for feature in read_geojson(holdout.test_area, grid.crs)]
+        polygons = _read_shapes(holdout.test_area, grid)
         if not (is_test := _mark_in_polygons(pixels, polygons, grid)).any():
             raise UsageError(f"--test-area: no sounding lies in {holdout.test_area}; redraw it")
         return _leave_gap(pixels, is_test, grid, MIN_GAP_PX), "test area"
     if soundings.is_test is not None and holdout.test_share is None and not holdout.block_m:
         return np.where(soundings.is_test, TEST, TRAIN), "the table's split column"
+    if holdout.block_m and grid.in_pixels:
+        raise UsageError("--block-m: the image has no scale; leave it out, or give --test-area")
     if holdout.block_m:
         block_px = max(1, round(holdout.block_m / pixel_m))
     else:
         block_px = max(4 * MIN_GAP_PX, int(np.ptp(pixels, axis=0).max()) // _BLOCKS_ACROSS)
     is_test = _mark_in_test_blocks(pixels, block_px, holdout.share, holdout.seed)
     area = _leave_gap(pixels, is_test, grid, int(np.clip(block_px // 10, MIN_GAP_PX, 128)))
-    return area, f"blocks of {block_px * pixel_m:.0f} m"
+    return area, f"blocks of {block_px * pixel_m:.0f} {grid.length_unit}"
 
 
 def _mark_in_test_blocks(pixels: Ints, block_px: int, share: float, seed: int) -> Mask:
