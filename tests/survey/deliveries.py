@@ -59,7 +59,9 @@ def sentinel_metadata(level="2A", offset=-1000, scale=10_000):
     offsets = [offset if n in (1, 2, 3, 7, 8, 11) else -5 for n in range(13)] if offset else []
     return "".join(
         [
-            "<Product_Image_Characteristics><QUANTIFICATION_VALUES_LIST>",
+            '<?xml version="1.0"?>',
+            f'<n1:Level-{level}_User_Product xmlns:n1="n1">',
+            "<QUANTIFICATION_VALUES_LIST>",
             '<AOT_QUANTIFICATION_VALUE unit="none">1000.0</AOT_QUANTIFICATION_VALUE>',
             f'<{prefix}QUANTIFICATION_VALUE unit="none">{scale}</{prefix}QUANTIFICATION_VALUE>',
             "</QUANTIFICATION_VALUES_LIST>",
@@ -67,7 +69,7 @@ def sentinel_metadata(level="2A", offset=-1000, scale=10_000):
                 f'<{kind}_ADD_OFFSET band_id="{n}">{value}</{kind}_ADD_OFFSET>'
                 for n, value in enumerate(offsets)
             ),
-            "</Product_Image_Characteristics>",
+            f"</n1:Level-{level}_User_Product>",
         ]
     )
 
@@ -129,5 +131,6 @@ def write_landsat(folder, sensor="LC08", level="L2SP", metadata="txt"):
             group.format(name, "".join(item.format(*pair) for pair in items.items()))
             for name, items in groups.items()
         )
+        text = text and group.format("LANDSAT_METADATA_FILE", text)
         (folder / f"{scene}_MTL.{metadata}").write_text(text or json.dumps(groups))
     return folder

@@ -139,13 +139,14 @@ class Metadata:
     def check_whole(self) -> None:
         """Raise a UsageError if the file is cut short, since a lost offset would go unnoticed."""
         text = self.text.strip()
-        if root := re.search(r"<([\w:]+)", text):
+        if root := re.search(r"<(\w[\w:.-]*)", text):
             is_whole = text.endswith(f"</{root[1]}>")
         elif text.startswith("{"):
             is_whole = text.count("{") == text.count("}")
         else:
             groups = re.findall(r"(END_)?GROUP\s*=", text)
-            is_whole = "=" in text and len(groups) == 2 * groups.count("END_")
+            has_keys = bool(re.match(r"\w+\s*=", text))
+            is_whole = has_keys and len(groups) == 2 * groups.count("END_")
         if not is_whole:
             raise self.damaged()
 
