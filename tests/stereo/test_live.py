@@ -1,11 +1,13 @@
 from itertools import count
 
+import cv2
 import numpy as np
 import pytest
 
 from floodeye.config.gauges import Rig
 from floodeye.errors import CaptureError
 from floodeye.formats.calibrations import read_calibration
+from floodeye.stereo.correlation import CORRELATION_RANGE, WINDOW_RANGE_PX
 from floodeye.stereo.geometry import WaterSurface
 from floodeye.stereo.live.epochs import DroppingQueue, FrameCounts
 from floodeye.stereo.live.level import LevelWindow
@@ -37,9 +39,9 @@ class FakeEpochs:
 
 @pytest.fixture
 def record(tmp_path):
-    def run(epochs, record_s=1):
-        paths = write_calibrations(SEA, tmp_path)
-        timing = {"level_s": 1, "record_s": record_s}
+    def run(epochs, record_s=1, sea=SEA, **keys):
+        paths = write_calibrations(sea, tmp_path)
+        timing = {"level_s": 1, "record_s": record_s} | keys
         rig = Rig(id="sea", cameras=("a", "b"), calibrations=paths, cell_m=0.2, **timing)
         return list(
             LiveRecord(RigJob(rig, (), tuple(map(read_calibration, paths)), 0), epochs).reports()
@@ -53,6 +55,42 @@ def test_a_flood_is_measured_against_the_fixed_datum_and_a_short_record_has_no_h
     assert (first.quality, first.waves, first.is_last) == ("good", None, False)
     assert abs(first.level_m - 2.0) < 2 * first.sigma_m < 0.2
     assert (last.waves.significant_height_m, last.waves.reasons) == (None, ("short_record",))
+
+
+CALM = small_sea(0.02)
+
+
+def tilted(time_s, degrees, level_m=0.0):
+    """Return the calm sea as a rig sees it that has turned about its base."""
+    turn, frames = cv2.Rodrigues(np.radians([degrees, 0, 0]))[0], CALM.frames(time_s, level_m)
+    to_pixels = [camera.matrix @ camera.rotation for camera in CALM.cameras]
+    return [
+        cv2.warpPerspective(frame, to @ turn @ np.linalg.inv(to), (320, 240), flags=cv2.INTER_CUBIC)
+        for frame, to in zip(frames, to_pixels, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(("degrees", "level_m"), [(2, 0.0), (-2, 0.5)])
+def test_a_tilt_neither_makes_a_flood_nor_hides_one(record, degrees, level_m):
+    (report,) = record(FakeEpochs(lambda t: tilted(t, degrees, level_m)), 0, CALM)
+    assert (report.quality, report.reasons[-2:]) == ("suspect", ("camera_moved", "tilted"))
+    assert report.level_m == pytest.approx(level_m, abs=0.05)  # uncorrected, it is 0.4 m off
+    assert report.tilt.tilt_deg == pytest.approx(2, abs=0.2)
+
+
+def test_a_tilt_during_a_record_ends_it_with_no_waves(record):
+    first, last = record(FakeEpochs(lambda t: tilted(t, 2 * (t > 1))), 300, CALM)
+    assert (first.quality, last.quality) == ("good", "suspect")
+    assert (last.waves.quality, last.waves.mean_level_m) == ("blind", None)
+    assert "tilted" in last.waves.reasons
+
+
+def test_the_threshold_reaches_the_matcher_and_the_keys_have_its_ranges(record):
+    (report,) = record(FakeEpochs(SEA.frames), 0, min_correlation=0.99, window_px=32)
+    assert "poor_coverage" in report.reasons
+    for key, limits in (("window_px", WINDOW_RANGE_PX), ("min_correlation", CORRELATION_RANGE)):
+        low, high = Rig.model_fields[key].metadata
+        assert (low.ge, high.le) == limits
 
 
 def moved(time_s):

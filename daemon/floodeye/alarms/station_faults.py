@@ -101,6 +101,8 @@ def _find_fault(rule: StationRule, condition: StationCondition, config: Config) 
     ]
     readings = [condition.latest[gauge] for gauge in gauges if gauge in condition.latest]
     reasons = list(dict.fromkeys(reason for one in readings for reason in one.reasons))
+    if rule.kind == "camera_moved" and "tilted" in reasons:
+        return "the whole rig has tilted"
     if rule.kind in reasons:
         return "it gives no picture" if rule.kind == "camera_lost" else "its view has changed"
     if any(one.quality != "blind" for one in readings):

@@ -253,6 +253,18 @@ class Rig(Section):
     """The side of a grid cell; if unset, it follows from the rig's geometry. A grid has at most
     1,000,000 cells.
     """
+    window_px: int | None = Field(default=None, ge=8, le=128)
+    """The width of the window behind each height; if unset, it follows from the pictures. A wider
+    one matches more of soft or noisy water, and smooths short waves.
+    """
+    min_correlation: float | None = Field(default=None, ge=0.3, le=0.99)
+    """The least correlation of a match; if unset, it follows from the pictures. A lower one gives
+    more heights, and more wrong ones.
+    """
+    water_slope_deg: float = Field(default=0.3, ge=0, le=10)
+    """The steepest that the mean water itself can slope, also in a flood. More is taken for a tilt
+    of the rig. Give 0 on a lake or deep sea, and more on a steep river; 1 % is 0.57 degrees.
+    """
     exclusions: tuple[Polygon, ...] = Field(
         default=(), max_length=100, description="polygons, each corner as [x, y] in the first view"
     )

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -33,7 +33,8 @@ from floodeye.readings import Reading, utc_text
 from floodeye.station.health import check_clock, last_written
 from floodeye.station.notices import HEARTBEAT, open_targets
 from floodeye.stereo.live.rig import LiveRig, RigReport
-from floodeye.store.file import is_locked
+from floodeye.store.database import Facts
+from floodeye.store.file import ReadOnlyDatabase, StoreError, is_locked
 from floodeye.text import printable
 
 STALE = timedelta(hours=3)
@@ -60,6 +61,7 @@ RIG_FIXES = {
     "camera_lost": "Check the camera's power and cable, then its `source`, user name and password.",
     "out_of_sync": "Trigger the cameras together, set `offset_s`, or use one side-by-side stream.",
     "camera_moved": "Fasten both cameras, and calibrate the rig again.",
+    "tilted": "If it is the water that slopes, raise `water_slope_deg` instead.",
     "poor_coverage": "Wipe both lenses. Check the order of `calibrations`, and `usual_level_m`.",
     "few_epochs": "The board is too slow for this grid: raise `cell_m`, or lower `reach_m`.",
     "not_level": "Cover the banks with `exclusions`. If there are none, calibrate the rig again.",
@@ -302,9 +304,11 @@ def _used_mb(folder: Path) -> float:
 
 def try_rig(config: Config, rig: Rig) -> CheckResult:
     """Take one level from a rig."""
-    part = f"rig {rig.id}"
+    part, tilt_json = f"rig {rig.id}", ""
+    with suppress(StoreError):  # the station has not run yet
+        tilt_json = Facts(ReadOnlyDatabase(config.station.data_dir)).get(f"tilt.{rig.id}", "")
     try:
-        live = LiveRig(config, rig.model_copy(update={"record_s": 0.0}))
+        live = LiveRig(config, rig.model_copy(update={"record_s": 0.0}), tilt_json)
     except ConfigError as error:
         return CheckResult("FAIL", f"calibration of {rig.id}", str(error))
     is_exclusive = any(map(_is_exclusive, config.cameras_of(rig)))

@@ -83,7 +83,8 @@ class RunningStation:
             if worker.flow:
                 self.flows[reference.camera.id] = worker.flow
         self.workers |= {
-            rig.id: RigWorker(config, rig, self.recorder, self._clock) for rig in config.rigs
+            rig.id: RigWorker(config, rig, database, self.recorder, self._clock)
+            for rig in config.rigs
         }
 
         self._pace = Pace(self.schedule.every_s)

@@ -26,7 +26,7 @@ from floodeye.rates import backoff_s
 from floodeye.readings import Reading
 from floodeye.station.health import CameraHealth, ClockHealth
 from floodeye.station.recorder import Recorder
-from floodeye.store.database import Database
+from floodeye.store.database import Database, Facts
 from floodeye.store.pending import TakenFiles
 
 if TYPE_CHECKING:
@@ -256,12 +256,18 @@ class RigWorker(Worker):
     """
 
     def __init__(
-        self, config: Config, rig: Rig, recorder: Recorder, clock: Callable[[], ClockHealth]
+        self,
+        config: Config,
+        rig: Rig,
+        database: Database,
+        recorder: Recorder,
+        clock: Callable[[], ClockHealth],
     ) -> None:
         from floodeye.stereo.live.rig import LiveRig  # most stations never load stereo
 
         super().__init__(recorder.triggers.due[rig.id])
-        self._rig, self._recorder, self._clock = LiveRig(config, rig), recorder, clock
+        self._facts, self._recorder, self._clock = Facts(database), recorder, clock
+        self._rig = LiveRig(config, rig, self._facts.get(f"tilt.{rig.id}", ""))
         self.deadline_s, self.record_s = self._rig.deadline_s, self._rig.record_s
 
     def cycle(self) -> None:
@@ -289,6 +295,8 @@ class RigWorker(Worker):
         if report.quality != "good":
             log.warning("Rig %s: %s", self._rig.id, report.detail)
         self._recorder.record([reading], draw=lambda _: report.picture, waves=report.waves)
+        if report.is_last or "tilted" in report.reasons:
+            self._facts.set(f"tilt.{self._rig.id}", self._rig.dump_tilt())
         self._health = self._health.after([reading])
 
 

@@ -1,8 +1,8 @@
 """Turn a few seconds of a rig's epochs into a level, with its quality and its evidence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from math import hypot, sqrt
+from math import atan2, cos, hypot, sin, sqrt
 
 import cv2
 import numpy as np
@@ -11,10 +11,12 @@ from floodeye.arrays import Floats, Frame, Mask
 from floodeye.calibration.pose import Viewpoint
 from floodeye.errors import CaptureError
 from floodeye.readings import Quality
+from floodeye.stereo.correlation import MatchSettings
 from floodeye.stereo.geometry import CameraPair, WaterGrid, WaterSurface
 from floodeye.stereo.lattice import Exclusion
 from floodeye.stereo.live.alignment import is_out_of_step, measure_drift_px
 from floodeye.stereo.live.rig import RigJob, RigReport, RigSite, build_rig_site
+from floodeye.stereo.live.tilt import WaterPlane, describe_plane, fit_plane, watch_tilt
 from floodeye.stereo.matching import Matcher
 from floodeye.stereo.pairing import Epoch
 
@@ -24,6 +26,8 @@ MIN_GOOD_EPOCHS = 3
 _MAX_GOOD_DRIFT_PX, _MAX_DRIFT_PX = 1.0, 2.0
 _CALIBRATION_PX = 0.25  # an allowance: no averaging removes the error of the poses
 _RELIEF_M, _RELIEF_IN_WAVES = 0.05, 3.0
+_MAX_TILT_DEG = 5.0  # beyond it, the mount has probably sunk too
+_MAX_STEP_S = 1.0  # between epochs; with more, waves cancel only by chance
 
 _EVIDENCE_SIDE_PX = 960
 _MAX_DOTS = 20_000
@@ -50,6 +54,7 @@ class LevelWindow:
         self._count, self._sum, self._squares = np.zeros((3, *grid.shape))
         self._means: list[float] = []
         self._coverages: list[float] = []
+        self._fits: list[Floats] = []
 
     @property
     def coverage(self) -> float:
@@ -67,6 +72,7 @@ class LevelWindow:
         self._sum[kept] += heights
         self._squares[kept] += heights**2
         self._means.append(float(heights.mean()))
+        self._fits.append(fit_plane(self._places(kept), heights))
 
     def verdict(self, pair: CameraPair, drift_px: float | None) -> LevelVerdict:
         """Return the level and its quality, given the views' drift if that is known."""
@@ -74,34 +80,51 @@ class LevelWindow:
             return LevelVerdict("blind", ("camera_moved",))
         if 2 * len(self._means) < max(1, len(self._coverages)):
             return LevelVerdict("blind", ("poor_coverage",))
-        cells = self._count >= np.median(self._count[self._count > 0])
-        means = self._sum[cells] / self._count[cells]
-        moving_m2 = float(np.mean(self._squares[cells] / self._count[cells] - means**2))
+        cells, means, moving_m = self._average()
         # Banks, or a rig that has tilted as a whole, stand out from a level and do not move.
         relief_m, height_m = float(means.std()), float(means.mean())
         doubts = {
             "poor_coverage": self.coverage < _MIN_GOOD_COVERAGE,
             "few_epochs": len(self._means) < MIN_GOOD_EPOCHS,
             "camera_moved": (drift_px or 0) > _MAX_GOOD_DRIFT_PX,
-            "not_level": relief_m > _RELIEF_M + _RELIEF_IN_WAVES * sqrt(max(moving_m2, 0.0)),
+            "not_level": relief_m > _RELIEF_M + _RELIEF_IN_WAVES * moving_m,
         }
         poses_m = max(_CALIBRATION_PX, drift_px or 0) * metres_per_px(
-            pair, np.array([*self._centre(cells), height_m])
+            pair, np.array([*self._places(cells).mean(axis=0), height_m])
         )
         spread_m = relief_m if doubts["not_level"] else _spread_of_quarters(cells, means)
         sigma_m = hypot(spread_m, float(np.std(self._means)) / 2, poses_m)
         reasons = tuple(reason for reason, holds in doubts.items() if holds)
         return LevelVerdict("suspect" if reasons else "good", reasons, height_m, sigma_m)
 
-    def _centre(self, cells: Mask) -> tuple[float, float]:
+    def plane(self, pair: CameraPair, duration_s: float) -> WaterPlane:
+        """Return the plane through the mean water. The verdict must have a level."""
+        cells, means, moving_m = self._average()
+        right, foot_m = pair.first.pose.rotation[0], pair.middle_m[:2]
+        turn = atan2(right[1], right[0])
+        axes = np.array([[cos(turn), -sin(turn)], [sin(turn), cos(turn)]])
+        fits = np.array(self._fits)
+        epochs = np.column_stack([fits @ (1, *foot_m), fits[:, 1:] @ axes])
+        places_m = (self._places(cells) - foot_m) @ axes
+        return describe_plane(places_m, means, moving_m, epochs, duration_s)
+
+    def _average(self) -> tuple[Mask, Floats, float]:
+        """Return the cells that matched most often, their means, and their sigma over time."""
+        cells = self._count >= np.median(self._count[self._count > 0])
+        means = self._sum[cells] / self._count[cells]
+        moving_m2 = float(np.mean(self._squares[cells] / self._count[cells] - means**2))
+        return cells, means, sqrt(max(moving_m2, 0.0))
+
+    def _places(self, cells: Mask) -> Floats:
         rows, columns = np.nonzero(cells)
-        return float(self._grid.x_m[columns].mean()), float(self._grid.y_m[rows].mean())
+        return np.column_stack([self._grid.x_m[columns], self._grid.y_m[rows]])
 
 
 class RigMeter:
     """Matches a rig's epochs, and reports a level for each few seconds of them.
 
     It is made for frames of the first epoch's size. Call `add`, then `report`, over and over.
+    `shift_m` is what a tilt of the rig added to the last level, before that was corrected.
     """
 
     def __init__(self, job: RigJob, epoch: Epoch[Frame]) -> None:
@@ -111,6 +134,7 @@ class RigMeter:
         self._matcher = build_matcher(job, self.site)
         self._window = LevelWindow(self.site.grid)
         self._first, self._count = epoch, 0
+        self.tilt, self.shift_m, self._plane_follows = job.tilt, 0.0, False
 
     def add(self, epoch: Epoch[Frame]) -> WaterSurface:
         """Match an epoch, and return its surface."""
@@ -130,6 +154,7 @@ class RigMeter:
             self._height_m = float(np.median(heights_m))
         drift = measure_drift_px(pair, last.first, last.second, self._height_m)
         verdict = self._check_dark_or_frozen(self._window.verdict(pair, drift), pixels)
+        verdict = self._correct_tilt(verdict)
         level_m = None if verdict.height_m is None else verdict.height_m - self.site.zero_m
         level = "no level" if level_m is None else f"{level_m:.3f} m"
         caption = ", ".join([f"{self._job.rig.id}: {level}", verdict.quality, *verdict.reasons])
@@ -142,6 +167,7 @@ class RigMeter:
             sigma_m=verdict.sigma_m and max(0.001, round(verdict.sigma_m, 3)),
             detail=self._describe(drift),
             picture=_draw_evidence(last.first, pixels, heights_m, caption),
+            tilt=self.tilt,
         )
         self._window, self._count = LevelWindow(self.site.grid), 0
         return report
@@ -163,8 +189,34 @@ class RigMeter:
                 return LevelVerdict("blind", ("frozen",))
         return verdict
 
+    def _correct_tilt(self, verdict: LevelVerdict) -> LevelVerdict:
+        """Look for a tilt of the whole rig, and take it out of the level."""
+        follows, self._plane_follows = self._plane_follows, False
+        if verdict.height_m is None or verdict.sigma_m is None:
+            return verdict
+        step_s = (self._last.time_s - self._first.time_s) / max(1, self._count - 1)
+        plane = self._window.plane(self.site.pair, max(step_s, 0.01) * self._count)
+        if set(verdict.reasons) <= {"not_level", "poor_coverage"}:
+            plane = replace(plane, follows=follows and step_s <= _MAX_STEP_S)
+            self.tilt = watch_tilt(self.tilt, plane, self._job.rig.water_slope_deg)
+            self._plane_follows = True
+        if self.tilt.tilt_deg > _MAX_TILT_DEG:
+            return LevelVerdict("blind", ("camera_moved", "tilted"))
+        self.shift_m, doubt_m = self.tilt.level_error_m(plane.lever_m)
+        verdict = replace(
+            verdict,
+            height_m=verdict.height_m - self.shift_m,
+            sigma_m=hypot(verdict.sigma_m, doubt_m),
+        )
+        if self.tilt.tilt is None:
+            return verdict
+        reasons = tuple(dict.fromkeys((*verdict.reasons, "camera_moved", "tilted")))
+        return replace(verdict, quality="suspect", reasons=reasons)
+
     def _describe(self, drift: float | None) -> str:
         aligned = "" if drift is None else f"; the views disagree by {drift:.1f} px"
+        if self.tilt.tilt:
+            aligned += f"; the rig has tilted by {self.tilt.tilt_deg:.2f} degrees"
         return f"{self._count} epochs matched {self._window.coverage:.0%} of the grid{aligned}"
 
 
@@ -173,7 +225,8 @@ def build_matcher(job: RigJob, site: RigSite) -> Matcher:
     scale = site.pair.first.lens.size[0] / job.calibrations[0].lens.size_px[0]
     polygons = (tuple((x * scale, y * scale) for x, y in one) for one in job.rig.exclusions)
     exclusions = [Exclusion(polygon) for polygon in polygons]
-    return Matcher(site.pair, site.grid, job.level_m + site.zero_m, exclusions=exclusions)
+    settings = MatchSettings(window_px=job.rig.window_px, min_correlation=job.rig.min_correlation)
+    return Matcher(site.pair, site.grid, job.level_m + site.zero_m, settings, exclusions=exclusions)
 
 
 def metres_per_px(pair: CameraPair, point_m: Floats) -> float:

@@ -39,18 +39,29 @@ class LiveRecord:
         self._waves = LiveWaves()
 
     def reports(self) -> Iterator[RigReport]:
-        """Yield reports until the record is full, or the rig is blind."""
-        count = 0
+        """Yield reports until the record is full, or the rig is blind or has just tilted."""
+        count, tilt = 0, self._job.tilt
         while True:
             report, count = self._next_report(), count + 1
             self._waves.count_reasons(report)
             gives_up = report.quality == "blind" and (
                 count == 1 or report.reasons != _TRANSIENT_REASONS
             )
-            if gives_up or self._waves.span_s + 1.5 / self._rig.fps >= self._rig.record_s:
+            if report.tilt and report.tilt.has_moved_since(tilt):
+                # A step in the heights would count as waves.
+                if count == 1 and not gives_up:
+                    self._waves = LiveWaves()
+                else:
+                    self._waves.discard(("camera_moved", "tilted"))
+                    gives_up = True
+            tilt = report.tilt or tilt
+            if gives_up or not self._rig.record_s:
+                break
+            if self._waves.span_s + 1.5 / self._rig.fps >= self._rig.record_s:
                 break
             yield report
-        waves = self._waves.summary(self._meter.site.zero_m if self._meter else 0.0)
+        meter = self._meter
+        waves = self._waves.summary(meter.site.zero_m + meter.shift_m if meter else 0.0)
         yield replace(report, is_last=True, waves=waves if self._rig.record_s else None)
 
     def _next_report(self) -> RigReport:
@@ -125,6 +136,10 @@ class LiveWaves:
         self._reports += 1
         self._reason_counts.update(report.reasons)
         self._blind_reasons = report.reasons if report.quality == "blind" else ()
+
+    def discard(self, reasons: tuple[str, ...]) -> None:
+        """Give the record up, for reasons of which one spoils it."""
+        self._blind_reasons = reasons
 
     def summary(self, zero_m: float) -> Waves:
         """Return the record's waves, with levels measured from `zero_m`."""

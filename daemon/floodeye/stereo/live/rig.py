@@ -4,14 +4,17 @@ Each record runs in `floodeye.stereo.live.process`, so that no crash or load of 
 reaches the daemon.
 """
 
+import hashlib
 import os
 import pickle
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from io import BufferedReader
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from floodeye.arrays import Frame
 from floodeye.calibration.pose import Viewpoint
@@ -23,11 +26,13 @@ from floodeye.errors import CaptureError, ConfigError, UsageError
 from floodeye.formats.calibrations import lens_from_record, pose_from_record, read_calibration
 from floodeye.readings import Quality, Reading, Waves
 from floodeye.stereo.geometry import CameraPair, WaterGrid, default_grid
+from floodeye.stereo.live.tilt import TiltMemory
 
 Size = tuple[int, int]
 
 _STARTUP_S = 60.0  # to load the matcher, at low priority on a busy board
 _MAX_CELLS = 1_000_000
+_TILT_JSON = TypeAdapter(TiltMemory)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class RigJob:
     cameras: tuple[Camera, ...]
     calibrations: tuple[Calibration, Calibration]
     level_m: float
+    tilt: TiltMemory = field(default_factory=TiltMemory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,7 @@ class RigReport:
     picture: Frame | None = None
     is_last: bool = False
     waves: Waves | None = None
+    tilt: TiltMemory | None = None  # after this level, if that saw the water
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +79,13 @@ class LiveRig:
     """A configured rig, which makes one record at a time.
 
     Raises `ConfigError` if its calibrations cannot be used. They are read once, here.
+    `tilt_json` is what `dump_tilt` gave in an earlier run; a new calibration makes it void.
     """
 
-    def __init__(self, config: Config, rig: Rig) -> None:
+    def __init__(self, config: Config, rig: Rig, tilt_json: str = "") -> None:
         self._station = config.station.id
-        self._job = load_rig_job(config, rig)
+        job = load_rig_job(config, rig)
+        self._job = replace(job, tilt=_restore_tilt(job, tilt_json))
         self._process: ChildProcess[RigReport] | None = None
         self._closed = False
         self._last_m = rig.usual_level_m
@@ -118,6 +127,7 @@ class LiveRig:
             report = failure_report(str(error))
         assert report is not None  # nothing is asked for after the last
         self._update_expected_level(report)
+        self._job = replace(self._job, tilt=report.tilt or self._job.tilt)
         return report
 
     def _update_expected_level(self, report: RigReport) -> None:
@@ -141,6 +151,10 @@ class LiveRig:
             quality=report.quality,
             reasons=report.reasons,
         )
+
+    def dump_tilt(self) -> str:
+        """Return what the rig has seen of the water's slope, as JSON."""
+        return _TILT_JSON.dump_json(self._job.tilt).decode()
 
     def close(self) -> None:
         """End the record at once. Any thread may call it."""
@@ -189,6 +203,16 @@ def _read_reports(pipe: BufferedReader) -> Iterator[RigReport]:
     while not (report := pickle.load(pipe)).is_last:
         yield report
     yield report
+
+
+def _restore_tilt(job: RigJob, tilt_json: str) -> TiltMemory:
+    poses = [_viewpoint(one, None).pose for one in job.calibrations]
+    numbers = np.concatenate([np.append(pose.rotation, pose.position) for pose in poses])
+    digest = hashlib.sha256((numbers.round(6) + 0.0).tobytes()).hexdigest()[:16]
+    with suppress(ValueError):  # there is none, or it is garbled
+        if (memory := _TILT_JSON.validate_json(tilt_json)).calibration == digest:
+            return memory
+    return TiltMemory(digest)
 
 
 def _common_zero_m(job: RigJob) -> float:
