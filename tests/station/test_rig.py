@@ -4,16 +4,23 @@ import shutil
 import signal
 import threading
 from contextlib import closing, suppress
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
 
+from floodeye.alarms import station_faults
+from floodeye.alarms.events import AlarmState
 from floodeye.config.load import load_config
 from floodeye.messages import read_message
 from floodeye.stereo.live.rig import LiveRig
+from floodeye.store.database import Facts
+from floodeye.store.file import ReadOnlyDatabase
+from floodeye.store.waves import WaveLog
 from tests.brokers import Broker
+from tests.records import START, reading
 from tests.rigs import SeaCameras
-from tests.seas import small_sea
+from tests.seas import small_sea, write_calibrations
 from tests.stations import Station, backdate, write_rendered_site
 from tests.waiting import wait_until
 
@@ -85,6 +92,9 @@ def test_once_sends_a_records_waves_with_its_last_level(tmp_path, cameras, mosqu
     assert waves.seq == heard.payloads("floodeye/pier/level/sea")[-1]["seq"]
     assert waves.mean_level_m == pytest.approx(0, abs=0.1)
     assert waves.significant_height_m is None
+    database = ReadOnlyDatabase(load_config(path).station.data_dir)
+    assert list(WaveLog(database).between("sea")) == [waves]
+    assert json.loads(Facts(database).get("tilt.sea"))["planes"]
 
 
 def test_a_process_that_crashes_is_a_blind_reading_that_says_how(tmp_path, cameras):
@@ -105,3 +115,28 @@ def test_a_process_that_gives_nothing_in_time_is_a_blind_reading(tmp_path, camer
     monkeypatch.setattr("floodeye.stereo.live.rig.report_timeout_s", lambda _job: 0.01)
     (report,) = LiveRig(config, config.rigs[0]).record()
     assert (report.quality, report.reasons) == ("blind", ("stereo_stalled",))
+
+
+def test_the_usual_slope_outlives_a_restart_but_not_a_calibration(tmp_path, cameras):
+    config = load_config(cameras.write_station(tmp_path, "mqtt://127.0.0.1:1"))
+
+    def restart(stored):
+        return json.loads(LiveRig(config, config.rigs[0], stored).dump_tilt())
+
+    usual = {"slope": [0.0, 0.004], "error": [0.0, 0.0], "foot_m": 0.1}
+    stored = json.dumps(restart("garbled") | {"usual": usual})
+    assert restart(stored)["usual"] == usual
+    write_calibrations(small_sea(down_deg=30.5), tmp_path)
+    assert restart(stored)["usual"] is None
+
+
+def test_a_lasting_tilt_raises_the_rigs_camera_moved_alarm(tmp_path, cameras):
+    config = load_config(cameras.write_station(tmp_path, "mqtt://127.0.0.1:1"))
+    rule = next(one for one in station_faults.station_rules(config) if one.kind == "camera_moved")
+    last = reading(0.1, gauge="sea", quality="suspect", reasons=("camera_moved", "tilted"))
+    condition, state = (
+        station_faults.StationCondition({"sea": last}),
+        AlarmState(faulty_since=START),
+    )
+    outcome = station_faults.step(rule, state, condition, config, START + timedelta(hours=1))
+    assert "the whole rig has tilted" in outcome.events[0].message

@@ -59,6 +59,8 @@ CENTRE_ROUTES = SERVICE_ROUTES | {
     f"GET {STATION}/cameras/{{camera}}/pictures/{{time_s}}.jpg": LOOKERS,
     f"GET {GAUGE}/readings": LOOKERS,
     f"GET {GAUGE}/readings.csv": LOOKERS,
+    f"GET {GAUGE}/waves": LOOKERS,
+    f"GET {GAUGE}/waves.csv": LOOKERS,
     f"GET {GAUGE}/pictures": LOOKERS,
     f"GET {GAUGE}/staff-readings": LOOKERS,
     f"GET {GAUGE}/staff-readings.csv": LOOKERS,

@@ -14,11 +14,12 @@ from floodeye.centre.pictures import add_pictures
 from floodeye.centre.readings import add_readings
 from floodeye.centre.records import DUPLICATE_ID
 from floodeye.centre.state import Life, StationState, save_states
+from floodeye.centre.waves import add_waves
 from floodeye.config.alarms import Severity, highest_severity
 from floodeye.notify.incidents import Member, OpenAlarm, apply_entry, reconcile
 from floodeye.notify.notice import SILENCE, AlarmEntry
 from floodeye.notify.routes import Route
-from floodeye.payloads import AlarmPayload, LevelPayload, SnapshotPayload
+from floodeye.payloads import AlarmPayload, LevelPayload, SnapshotPayload, WavesPayload
 
 
 class Change:
@@ -33,6 +34,7 @@ class Change:
         self.now, self.before, self.routes = now, before, routes
         self.states: dict[str, StationState] = {}
         self.levels: list[LevelPayload] = []
+        self.waves: list[WavesPayload] = []
         self.entries: list[tuple[AlarmEntry, bool]] = []  # and whether to notify people of it
         self.jpegs: dict[tuple[str, str], bytes] = {}  # the latest, by station and camera
         self.pictures: list[SnapshotPayload] = []
@@ -99,6 +101,7 @@ class Change:
         if self.levels:
             for station, repeats in add_readings(connection, self.levels).items():
                 self.count(station, "repeat", repeats)
+        add_waves(connection, self.waves)
         self._write_entries(connection)
         for station in list(self.states):
             self.reconcile_incidents(station)

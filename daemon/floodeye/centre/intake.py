@@ -47,6 +47,7 @@ MAX_OLD_EVENTS = 500  # that are asked for again
 RATES_KB = {
     "level": (100_000, 200),
     "flow": (100_000, 200),
+    "waves": (100_000, 200),
     "alarm": (5_000, 1),
     "status": (50_000, 20),
     "other": (50_000, 50),
@@ -224,7 +225,12 @@ def _apply_waves(change: Change, waves: WavesPayload) -> None:
     old = state.waves.get(waves.rig)
     if old is None and len(state.waves) >= MAX_CAMERAS:
         change.count(state.id, "over_limit")
-    elif old is None or _is_newer_record(waves, old, state.series):
+        return
+    if _is_in_future(waves.time, change.now):
+        waves = waves.model_copy(update={"time_suspect": True})
+    change.set(state.id)  # a change with no state is not written
+    change.waves.append(waves)
+    if old is None or _is_newer_record(waves, old, state.series):
         change.set(state.id, waves=state.waves | {waves.rig: waves})
 
 

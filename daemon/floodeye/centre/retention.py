@@ -30,6 +30,7 @@ from floodeye.centre.records import CENTRE
 from floodeye.centre.staff import MAX_GAP_S, find_neighbours, list_staff_readings
 from floodeye.centre.store import CentreStore
 from floodeye.centre.tables import audit, pictures, retention_clock
+from floodeye.centre.waves import is_within, select_highest
 from floodeye.numeric import extremes
 
 log = logging.getLogger(__name__)
@@ -186,8 +187,8 @@ class Pruner:
         """Remove a bucket's readings, and return how many.
 
         Its highest and lowest level and discharge stay, raw and corrected, and the readings that a
-        staff reading is compared with. The extremes are replaced last, so a bucket that was
-        interrupted is done again.
+        staff reading is compared with, and a rig's highest waves. The extremes are replaced last,
+        so a bucket that was interrupted is done again.
         """
         database, gauge = self._database, (span.station, span.gauge)
         corrections = load_corrections(database, *gauge)
@@ -214,6 +215,11 @@ class Pruner:
             & _readings.time.between(span.start, span.end - 1)
             & _readings.time.not_in(kept),
         )
+        highest = [
+            time_s for (time_s,) in database.rows(select_highest(span, span.end - span.start))
+        ]
+        if highest:
+            self._delete(tables.waves, is_within(span) & tables.waves.c.time.not_in(highest))
         replace_extremes(database, span)
         self._pause()
         return count

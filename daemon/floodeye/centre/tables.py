@@ -84,6 +84,20 @@ extremes = Table(
     sqlite_with_rowid=False,
 )
 
+# Each rig's wave records. `body` is the payload, and is last so that thinning never reads it.
+waves = Table(
+    "waves",
+    metadata,
+    Column("station", Text, primary_key=True),
+    Column("rig", Text, primary_key=True),
+    Column("time", BigInteger, primary_key=True),
+    Column("seq", BigInteger, primary_key=True),
+    Column("series", Text, primary_key=True),
+    Column("quality", Text, nullable=False),
+    Column("significant_height_m", DOUBLE_PRECISION),
+    Column("body", Text, nullable=False),
+)
+
 # Each `AlarmEntry` as JSON, in order of arrival. SQLite numbers only a key of type INTEGER.
 history = Table(
     "history",

@@ -19,10 +19,12 @@ from floodeye.text import quoted, suggestion
 
 if TYPE_CHECKING:
     from floodeye.config.model import Config
-    from floodeye.formats.export import Quantity, Series
+    from floodeye.formats.export import Quantity, Series, WaveQuantity
     from floodeye.store.history import StoredSeries
 
 log = logging.getLogger(__name__)
+
+_Period = tuple[datetime | None, datetime | None]
 
 
 class ExportFormat(StrEnum):
@@ -53,6 +55,9 @@ def export(
     end: Annotated[
         str | None, typer.Option("--to", metavar="TIME", help="The last date or time, included.")
     ] = None,
+    waves: Annotated[
+        bool, typer.Option("--waves", help="The rigs' wave records in place of the readings.")
+    ] = False,
 ) -> None:
     """Export stored readings as CSV with QARTOD flags, or as Delft-FEWS PI XML.
 
@@ -62,12 +67,10 @@ def export(
     from floodeye.formats.export import (
         CSV_SIGNATURE,
         FEWS_SIGNATURE,
-        format_csv,
-        format_fews,
+        WAVES_SIGNATURE,
         parse_period,
     )
     from floodeye.remote.config import load_effective_config
-    from floodeye.store.history import StoredSeries
 
     station = load_effective_config(config)
     period = parse_period(start, end, station.station.zone)
@@ -75,22 +78,62 @@ def export(
     if form is None:
         form = ExportFormat.FEWS if out and out.suffix.lower() == ".xml" else ExportFormat.CSV
     if out:
-        _check_out(out, FEWS_SIGNATURE if form == ExportFormat.FEWS else CSV_SIGNATURE)
-    store = StoredSeries(station.station.data_dir)
-    all_series = _select_series(station, store, gauge or [], *period)
-    flows = _list_flows(station.station.data_dir, [series.gauge for series in all_series])
-    if form == ExportFormat.FEWS:
-        for name, quantity in flows:
-            if again := store.series(name, *period):
-                all_series.append(replace(again, quantity=quantity))
-        pieces = format_fews(all_series)
-    else:
-        readings = (reading for series in all_series for reading in series.readings)
-        pieces = format_csv(readings, with_flow=bool(flows))
+        csv_signature = WAVES_SIGNATURE if waves else CSV_SIGNATURE
+        _check_out(out, FEWS_SIGNATURE if form == ExportFormat.FEWS else csv_signature)
+    pieces = (_format_waves if waves else _format_readings)(station, form, gauge or [], period)
     if out:
         write_export(out, pieces)
     else:
         sys.stdout.buffer.writelines(piece.encode() for piece in pieces)
+
+
+def _format_readings(
+    config: "Config", form: ExportFormat, wanted: list[str], period: _Period
+) -> Iterable[str]:
+    from floodeye.formats.export import format_csv, format_fews
+    from floodeye.store.history import StoredSeries
+
+    store = StoredSeries(config.station.data_dir)
+    all_series = _select_series(config, store, wanted, *period)
+    flows = _list_flows(config.station.data_dir, [series.gauge for series in all_series])
+    if form == ExportFormat.CSV:
+        readings = (reading for series in all_series for reading in series.readings)
+        return format_csv(readings, with_flow=bool(flows))
+    for name, quantity in flows:
+        if again := store.series(name, *period):
+            all_series.append(replace(again, quantity=quantity))
+    return format_fews(all_series)
+
+
+def _format_waves(
+    config: "Config", form: ExportFormat, wanted: list[str], period: _Period
+) -> Iterable[str]:
+    from floodeye.formats.export import Series, format_fews, format_waves_csv, wave_reading
+    from floodeye.store.file import ReadOnlyDatabase
+    from floodeye.store.waves import WaveLog
+
+    store = WaveLog(ReadOnlyDatabase(config.station.data_dir))
+    stored = store.rigs()
+    known = sorted({*stored, *(rig.id for rig in config.rigs)})
+    if not known:
+        raise UsageError("--waves: this station has no rig; leave it out to export the levels")
+    for rig in wanted:
+        if rig not in known:
+            advice = suggestion(rig, known)
+            raise UsageError(f"--gauge: {quoted(rig)} is not a rig of this station; {advice}")
+    rigs = [rig for rig in stored if rig in (wanted or stored) and any(store.between(rig, *period))]
+    if not rigs:
+        advice = "Widen --from and --to" if stored and any(period) else "None is stored yet"
+        raise FloodeyeError(f"No wave records to export. {advice}.")
+    if form == ExportFormat.CSV:
+        return format_waves_csv(one for rig in rigs for one in store.between(rig, *period))
+
+    def series(rig: str, quantity: "WaveQuantity") -> Series:
+        found = [wave_reading(one, quantity) for one in store.between(rig, *period)]
+        return Series(found[0].station, rig, found[0].time, found[-1].time, found, quantity)
+
+    quantities: tuple[WaveQuantity, ...] = ("waves", "period")
+    return format_fews(series(rig, quantity) for rig in rigs for quantity in quantities)
 
 
 def write_export(path: Path, pieces: Iterable[str]) -> None:

@@ -13,6 +13,7 @@ from typing import Literal
 from floodeye.errors import UsageError
 from floodeye.formats.dates import has_time_of_day, parse_time
 from floodeye.formats.discharge import discharge_range, has_flow, is_flow_doubted
+from floodeye.payloads import WavesPayload
 from floodeye.readings import Reading, utc_text
 from floodeye.text import printable, spreadsheet_cell
 
@@ -30,9 +31,12 @@ _FEWS_PARAMETERS = {
     "level": ("H.obs", "m"),
     "discharge": ("Q.obs", "m3/s"),
     "velocity": ("V.obs", "m/s"),
+    "waves": ("Hm0.obs", "m"),
+    "period": ("Tp.obs", "s"),
 }
 
-Quantity = Literal["level", "discharge", "velocity"]
+WaveQuantity = Literal["waves", "period"]  # the significant height, and the peak period
+Quantity = Literal["level", "discharge", "velocity", WaveQuantity]
 
 CSV_COLUMNS = (
     *("station", "gauge", "time", "level_m", "sigma_m", "qartod_flag"),
@@ -47,6 +51,11 @@ FLOW_COLUMNS = (
 )
 CORRECTED_DISCHARGE = "corrected_discharge_m3_s"
 CSV_SIGNATURE = ",".join(CSV_COLUMNS[:6])
+WAVE_COLUMNS = (
+    *("station", "rig", "time", "significant_height_m", "peak_period_s", "qartod_flag", "quality"),
+    *("reasons", "mean_level_m", "duration_s", "epochs", "coverage", "seq"),
+)
+WAVES_SIGNATURE = ",".join(WAVE_COLUMNS[:6])
 
 _REST_OF_DAY = timedelta(days=1, seconds=-1)
 _YEARS = range(1000, 9999)
@@ -130,7 +139,7 @@ def select_quantity(reading: Reading, quantity: Quantity) -> Reading:
 
     So a discharge is flagged and plotted by the same rules as a level.
     """
-    if quantity == "level":
+    if quantity not in ("discharge", "velocity"):  # for waves, it is from `wave_reading`
         return reading
     is_doubted, reasons = is_flow_doubted(reading), reading.flow_reasons
     if quantity == "velocity":
@@ -144,6 +153,22 @@ def select_quantity(reading: Reading, quantity: Quantity) -> Reading:
     if one.level_m is None:
         return replace(one, quality="blind", reasons=reasons)
     return replace(one, quality="suspect" if is_doubted else "good", reasons=reasons)
+
+
+def wave_reading(waves: WavesPayload, quantity: WaveQuantity) -> Reading:
+    """Return a reading whose level is a record's height or period, to be flagged and plotted."""
+    value = waves.significant_height_m if quantity == "waves" else waves.peak_period_s
+    return Reading(
+        **waves.model_dump(include={"station", "seq", "time_suspect"}),
+        gauge=waves.rig,
+        time=waves.time,
+        source="",
+        frames=waves.epochs,
+        level_m=value,
+        sigma_m=None,
+        quality="blind" if value is None else waves.quality,
+        reasons=waves.reasons,
+    )
 
 
 def _is_blind(reading: Reading) -> bool:
@@ -179,6 +204,16 @@ def format_corrected_csv(
         if with_flow:
             cells += (*_make_flow_cells(one.raw), one.flow_fields().get(CORRECTED_DISCHARGE))
         yield format_csv_line(cells)
+
+
+def format_waves_csv(records: Iterable[WavesPayload]) -> Iterator[str]:
+    """Yield the header of `WAVE_COLUMNS`, then a line for each wave record."""
+    yield format_csv_line(WAVE_COLUMNS)
+    for waves in records:
+        one = wave_reading(waves, "waves")
+        cells = vars(waves) | {"time": utc_text(waves.time), "qartod_flag": qartod_flag(one).value}
+        cells["reasons"] = " ".join(_list_remarks(one))
+        yield format_csv_line(cells[name] for name in WAVE_COLUMNS)
 
 
 def format_csv_line(cells: Iterable[object]) -> str:

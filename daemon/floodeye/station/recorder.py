@@ -1,6 +1,5 @@
 """Commit a burst's readings, the alarms that they cause and their messages, as one transaction."""
 
-import json
 import logging
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,6 @@ from floodeye.config.model import Config
 from floodeye.level.combine import ROUND_SPAN, Round, combine_readings
 from floodeye.level.lakes import load_lakes
 from floodeye.mqtt.topics import Topics
-from floodeye.payloads import encode_waves
 from floodeye.readings import Reading, Waves, describe_flow, utc_text
 from floodeye.station.alarms import AlarmManager, EventsById
 from floodeye.station.evidence import EvidenceImages, Illustration
@@ -25,6 +23,7 @@ from floodeye.store.pending import UncombinedReadings
 from floodeye.store.quota import DataFolder
 from floodeye.store.readings import LatestReadings, ReadingLog
 from floodeye.store.schema import Priority
+from floodeye.store.waves import WaveLog
 
 log = logging.getLogger(__name__)
 
@@ -181,7 +180,7 @@ class Recorder:
 
     def _add_waves(self, waves: Waves, reading: Reading) -> EventsById:
         self._outbox.add(self._topics.waves(waves, reading, self._facts.series()), Priority.READING)
-        self._facts.set(f"waves.{reading.gauge}", json.dumps(encode_waves(waves, reading)))
+        WaveLog(self._database).append(waves, reading)
         return self.alarms.step_waves(waves, reading)
 
     def _combine(

@@ -29,6 +29,7 @@ from floodeye.store.database import Database, Facts
 from floodeye.store.outbox import Message, Outbox
 from floodeye.store.readings import ReadingLog
 from floodeye.store.schema import Priority
+from floodeye.store.waves import WaveLog
 from floodeye.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
@@ -131,7 +132,10 @@ def resend_readings(
     end: datetime | int,
     series: str | None = None,
 ) -> int:
-    """Queue again the readings between two times or two `seq`, both included. Return how many."""
+    """Queue again the readings between two times or two `seq`, both included. Return how many.
+
+    The wave records that they ended go with them.
+    """
     readings, outbox = ReadingLog(database), Outbox(database)
     if isinstance(start, datetime) and isinstance(end, datetime) and start <= end:
         seqs = readings.seqs_by_time(start, end, MAX_RESENT + 1)
@@ -147,6 +151,9 @@ def resend_readings(
         found = list(readings.with_series(batch))
         for reading, its_series in found:
             outbox.add(topics.level(reading, its_series), Priority.RESENT)
+        for waves in WaveLog(database).ended_by(batch):
+            payload = waves.encode(vars(waves))
+            outbox.add(topics.message(f"waves/{waves.rig}", payload), Priority.RESENT)
         return len(found)
 
     batches = (seqs[at : at + _BATCH] for at in range(0, len(seqs), _BATCH))

@@ -21,10 +21,16 @@ Row = tuple[Any, ...]
 
 _DAMAGED_FOLDER = "damaged"
 # The tables that grow, and how many of their newest rows go into memory. Others are copied whole.
-_ROWS_IN_MEMORY = {"readings": 5000, "alarm_events": 500, "outbox": 500, "notices": None}
+_ROWS_IN_MEMORY = {
+    "readings": 5000,
+    "alarm_events": 500,
+    "outbox": 500,
+    "notices": None,
+    "waves": 500,
+}
 _QUEUES = "outbox", "notices"  # what was sent from memory must leave the file too
 # A new file gets only the newest history, because an alarm may be waiting.
-_ROWS_IN_NEW_FILE = {"outbox": None, "alarm_events": 10_000, "readings": 50_000}
+_ROWS_IN_NEW_FILE = {"outbox": None, "alarm_events": 10_000, "readings": 50_000, "waves": 10_000}
 
 # The usual way to open makes a shared-memory file, for which there may be no room. The second does
 # without it, and the last also without the log, which cannot be created on a read-only disk.
@@ -105,7 +111,7 @@ class MemoryFallback:
         for table in _ROWS_IN_MEMORY:
             last = salvage.last_number(table)
             if last is None:  # stay clear of unseen rows, and of messages in flight
-                last = 0 if table == "readings" else time.time_ns() // 1000
+                last = 0 if table in ("readings", "waves") else time.time_ns() // 1000
             _continue_numbers_after(self.connection, table, last)
 
     def _merge_into(self, disk: sqlite3.Connection) -> None:
@@ -128,7 +134,7 @@ class MemoryFallback:
         if (shift := disk_seq - self._stored_seq) <= 0:
             return
         last = _last_number(self.connection, "readings")
-        for table in ("readings", "uncombined"):
+        for table in ("readings", "waves", "uncombined"):
             # By way of negative numbers, so that no two rows collide.
             self.connection.execute(
                 f"UPDATE {table} SET seq = -seq - ? WHERE seq > ?", (shift, self._stored_seq)

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from floodeye.formats.export import Series
+from floodeye.payloads import WavesPayload
 from floodeye.readings import Reading, utc_text
 from floodeye.store.database import Database, Queries
 from floodeye.store.file import ReadOnlyDatabase, StoreError
 from floodeye.store.readings import ReadingLog, parse_reading
+from floodeye.store.waves import WaveLog
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +68,10 @@ class History:
             found = self._cached_extremes(gauge, split - span, split, span / PLOT_SLOTS)
             found |= self._extremes(gauge, split, end, span / PLOT_SLOTS)
         return sorted(found, key=lambda one: (one.time, one.seq))
+
+    def waves(self, rig: str, start: datetime, end: datetime) -> list[WavesPayload]:
+        """Return a rig's wave records, thinned for a plot."""
+        return WaveLog(self._queries).highest(rig, start, end)
 
     def before(self, reading: Reading, span_s: float) -> list[Reading]:
         """Return the gauge's readings with a level in the span up to a reading, newest first."""

@@ -143,7 +143,10 @@ class DataFolder:
             f"{RECENT_ROWS} ORDER BY rowid LIMIT {_BATCH}"
         )
         self._database.execute(f"DELETE FROM {table} WHERE rowid IN ({old})")
-        return int(self._database.execute("SELECT changes()")[0][0])
+        count = int(self._database.execute("SELECT changes()")[0][0])
+        if table == "readings":
+            self._database.execute("DELETE FROM waves WHERE seq < (SELECT min(seq) FROM readings)")
+        return count
 
     def _is_exceeded(self) -> bool:
         if self._database.fault:

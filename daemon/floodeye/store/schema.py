@@ -75,6 +75,19 @@ MIGRATIONS = (
         reminds_of TEXT
     );
     CREATE INDEX notices_in_order ON notices (channel, number);
+    -- `seq` is that of the reading that ended the record.
+    CREATE TABLE waves (
+        seq INTEGER PRIMARY KEY,
+        rig TEXT NOT NULL,
+        time TEXT NOT NULL,
+        series TEXT NOT NULL,
+        payload TEXT NOT NULL
+    );
+    CREATE INDEX waves_by_time ON waves (rig, time);
+    INSERT OR IGNORE INTO waves
+    SELECT seq, gauge, time, series, value FROM facts JOIN readings
+    ON seq = CASE WHEN json_valid(value) THEN json_extract(value, '$.seq') END
+    WHERE key LIKE 'waves.%';
     """,
 )
 

@@ -17,8 +17,9 @@ from markupsafe import Markup
 
 from floodeye.display import Display
 from floodeye.formats.discharge import is_flow_doubted
-from floodeye.formats.export import select_quantity
+from floodeye.formats.export import WaveQuantity, select_quantity, wave_reading
 from floodeye.formats.hydrograph_panel import BAND_SIGMAS, HydrographPanel, PlotPoint, Threshold
+from floodeye.payloads import WavesPayload
 from floodeye.readings import Reading
 from floodeye.web.flow import describe_flow
 from floodeye.web.rendering import make_environment, when
@@ -52,6 +53,43 @@ class _PercentAxis:
         return round(100 * (value - self.at_0) / (self.at_100 - self.at_0), 2)
 
 
+@dataclass(frozen=True)
+class _WavePlot:
+    """How to label readings that stand for wave records. `texts` are for the cursor, by time."""
+
+    name: str
+    unit: str
+    scale: float
+    texts: dict[datetime, str]
+
+
+def render_waves(
+    records: Sequence[WavesPayload],
+    quantity: WaveQuantity,
+    start: datetime | None,
+    end: datetime,
+    thresholds: Sequence[Threshold],
+    display: Display,
+) -> Markup:
+    """Return the HTML of a rig's wave height or period over time. `thresholds` are heights."""
+    texts = {one.time: _describe_waves(one, display) for one in records}
+    plot = _WavePlot("significant wave height", str(display.unit), display.convert(1.0), texts)
+    if quantity == "period":
+        plot, thresholds = _WavePlot("peak period", "s", 1.0, texts), ()
+    readings = [wave_reading(one, quantity) for one in records]
+    if all(one.level_m is None for one in readings):
+        return Markup('<p class="empty">No {} in these dates.</p>').format(plot.name)
+    return render_hydrograph(
+        readings,
+        start=start,
+        end=end,
+        thresholds=thresholds,
+        display=display,
+        cursor=True,
+        waves=plot,
+    )
+
+
 def render_hydrograph(
     readings: Sequence[Reading],
     *,
@@ -63,6 +101,7 @@ def render_hydrograph(
     display: Display | None = None,
     cursor: bool = False,
     of_discharge: bool = False,
+    waves: _WavePlot | None = None,
 ) -> Markup:
     """Return the HTML of one gauge's hydrograph.
 
@@ -70,6 +109,7 @@ def render_hydrograph(
     shows. `forecast` is a line of (time, level) pairs.
     `staff` are levels that people read. `cursor` adds the data that `viewer.js` needs.
     `of_discharge` plots that in place of the level, and takes `thresholds` in m3/s.
+    `waves` is for `render_waves`.
     The page must load /static/hydrograph.css.
     """
     display = display or Display()
@@ -96,6 +136,9 @@ def render_hydrograph(
         title, unit, scale = "Discharge", f"{unit}³/s", scale**3
         forecast, staff = (), ()
         marked += [line[0] for line in traces.get("measured", ()) if len(line) == 1]
+    if waves:
+        traces, legend = {waves.name: lines}, _LEGEND | {"blind": "none"}
+        title, unit, scale = waves.name.capitalize(), waves.unit, waves.scale
 
     end = max([end or shown[-1].time, *(time for time, _ in forecast)])
     start = start or shown[0].time
@@ -103,21 +146,21 @@ def render_hydrograph(
     x = _PercentAxis(start.timestamp(), end.timestamp())
     staff = [(time, level_m) for time, level_m in staff if start <= time <= end]
     others_m = [one.level_m for one in thresholds] + [at for _, at in (*forecast, *staff)]
-    y = _level_axis(points, others_m, of_discharge)
+    y = _level_axis(points, [*others_m, 0.0] if waves else others_m, of_discharge)
     page = _template().render(
         summary=f"{title} from {when(start, zone)} to {when(end, zone)}",
         zone=end.astimezone(zone).tzname(),
         unit=unit,
-        levels=[(y(at), text) for at, text in _level_ticks(y, scale, of_discharge)],
+        levels=[(y(at), text) for at, text in _level_ticks(y, scale, of_discharge or bool(waves))],
         times=[(x(time_s), *texts) for time_s, *texts in time_ticks(start, end, zone)],
         band="".join(_band_path(line, x, y) for line in lines),
-        sigmas=BAND_SIGMAS,
+        sigmas=None if waves else BAND_SIGMAS,
         traces={name: _trace_path(one, x, y) for name, one in traces.items()},
         forecast=_path(((time.timestamp(), level_m) for time, level_m in forecast), x, y),
         marks=dict.fromkeys(_mark(point, x, y) for point in marked),
         staff=[(x(time.timestamp()), y(level_m)) for time, level_m in staff],
         thresholds=list(_place_thresholds(panel.thresholds, y, display, of_discharge)),
-        cursor=_describe_for_cursor(shown, plotted, x, y, display) if cursor else None,
+        cursor=_describe_for_cursor(shown, plotted, x, y, display, waves) if cursor else None,
         legend=[f"{_SIGNS[kind]} {text}" for kind, text in legend.items() if kind in kinds],
     )
     return Markup(page)
@@ -170,13 +213,13 @@ def time_ticks(start: datetime, end: datetime, zone: tzinfo) -> list[tuple[float
     return ticks
 
 
-def _level_ticks(y: _PercentAxis, scale: float, of_discharge: bool) -> list[tuple[float, str]]:
+def _level_ticks(y: _PercentAxis, scale: float, is_amount: bool) -> list[tuple[float, str]]:
     """Return each tick's value and label. `scale` converts a value to the unit that is shown."""
     low, high = y.at_100 * scale, y.at_0 * scale
     step, decimals = round_step((high - low) / MAX_LEVEL_STEPS)
-    form = f",.{decimals}f" if of_discharge else f".{max(1, decimals)}f"
+    form = f",.{decimals}f" if is_amount else f".{max(1, decimals)}f"
     counts = range(math.ceil(low / step), math.floor(high / step) + 1)
-    return [(n * step / scale, f"{n * step:{form}}") for n in counts if n >= 0 or not of_discharge]
+    return [(n * step / scale, f"{n * step:{form}}") for n in counts if n >= 0 or not is_amount]
 
 
 def _select_discharge(reading: Reading) -> Reading:
@@ -260,6 +303,7 @@ def _describe_for_cursor(
     x: _PercentAxis,
     y: _PercentAxis,
     display: Display,
+    waves: _WavePlot | None,
 ) -> str:
     """Return JSON of the time axis, and of each reading's Unix time, height, time and values."""
     rows = [
@@ -267,7 +311,7 @@ def _describe_for_cursor(
             math.floor(one.time.timestamp()),
             BLIND_HEIGHT_PERCENT if point.level_m is None else y(point.level_m),
             moment_text(one.time, display),
-            _describe_values(one, display),
+            waves.texts[one.time] if waves else _describe_values(one, display),
         )
         for one, point in zip(readings, plotted, strict=True)
     ]
@@ -280,3 +324,11 @@ def _describe_values(reading: Reading, display: Display) -> str:
         return text
     words = describe_flow(reading, display)
     return f"{text} · {', '.join((words.discharge, *words.marks))}"
+
+
+def _describe_waves(waves: WavesPayload, display: Display) -> str:
+    if waves.significant_height_m is None:
+        return "no wave height"
+    period = "" if waves.peak_period_s is None else f" · {waves.peak_period_s:.1f} s"
+    doubt = ", suspect" if waves.quality == "suspect" else ""
+    return display.length(waves.significant_height_m) + period + doubt

@@ -33,7 +33,7 @@ Spans = Mapping[str, tuple[str, timedelta]]
 
 FromText = Annotated[str, Query(alias="from", max_length=64)]
 ToText = Annotated[str, Query(alias="to", max_length=64)]
-Plotted = Literal["level", "discharge"]
+Plotted = Literal["level", "discharge", "waves", "period"]
 
 
 @dataclass(frozen=True)
@@ -208,6 +208,17 @@ class Viewer:
     links: Mapping[str, str] = field(default_factory=dict)  # addresses, by label
     show: Plotted = "level"
     has_flow: bool = False  # so the hydrograph can be switched
+    has_waves: bool = False
+
+    @property
+    def quantities(self) -> dict[Plotted, str]:
+        """The labels of what the plot can be switched to. Empty if there is only the level."""
+        labels: dict[Plotted, str] = {}
+        if self.has_flow or self.show == "discharge":
+            labels["discharge"] = "Discharge"
+        if self.has_waves or self.show in ("waves", "period"):
+            labels |= {"waves": "Waves", "period": "Period"}
+        return {"level": "Level", **labels} if labels else {}
 
     def address(self, query: Mapping[str, str]) -> str:
         """Return the address of this gauge's page with another period."""

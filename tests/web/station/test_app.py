@@ -136,6 +136,20 @@ def test_waves_are_shown_and_exported_only_while_fresh(station):
         assert ('rig="sea"} 0.4\n' in station.get("/metrics").text) == is_fresh
 
 
+def test_a_rigs_plot_switches_to_its_wave_history(station):
+    for age_s, height_m in ((240, 0.4), (120, 1.25), (0, 0.7)):
+        sea = {"significant_height_m": height_m, "peak_period_s": 4 * height_m}
+        station.record(
+            0.5, age_s, Waves(duration_s=60, epochs=9, quality="good", **sea), gauge="sea"
+        )
+    assert "show=waves" in station.get("/?gauge=sea").text
+    assert "show=waves" not in station.get("/?gauge=quay").text
+    for show, title in (("waves", "Significant wave height from"), ("period", "Peak period from")):
+        page = station.get(f"/?gauge=sea&show={show}").text
+        assert title in page
+        assert re.search(r"0\.40 m .{6} 1\.6 s.*1\.25 m .{6} 5\.0 s.*0\.70 m", page)
+
+
 def test_a_folder_is_judged_by_the_pace_at_which_it_fills(station):
     for hours in (3, 2, 1):
         station.record(0.5, hours * 3600, gauge="staff")

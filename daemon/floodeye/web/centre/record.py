@@ -1,21 +1,28 @@
-"""A gauge's record: its page of staff readings and corrections, and its readings' exports."""
+"""A gauge's record: its page of staff readings and corrections, and its exports."""
 
 import math
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import chain, islice
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 
 from floodeye.centre.corrections import Corrections, list_corrections, load_corrections
-from floodeye.centre.readings import has_stored_flow
+from floodeye.centre.readings import GaugeSpan, has_stored_flow
 from floodeye.centre.staff import Comparison, compare, list_staff_readings, measure_bias
+from floodeye.centre.waves import stream_waves
 from floodeye.display import Display
 from floodeye.errors import UsageError
-from floodeye.formats.export import CorrectedReading, format_corrected_csv, format_csv, parse_period
-from floodeye.payloads import encode_reading
+from floodeye.formats.export import (
+    CorrectedReading,
+    format_corrected_csv,
+    format_csv,
+    format_waves_csv,
+    parse_period,
+)
+from floodeye.payloads import WavesPayload, encode_reading
 from floodeye.readings import Reading, utc_text
 from floodeye.web.centre import corrections
 from floodeye.web.centre.context import API, Centre, Station
@@ -29,6 +36,9 @@ _CSV_CHUNK_LINES = 500
 _LEAST_BIAS_M = 0.001  # that is offered as a shift
 _LEAST_REACH_M = 0.02  # of the plot, so that millimetres do not look like a fault
 _READINGS = API + "/stations/{station}/gauges/{gauge}/readings"
+_WAVES = API + "/stations/{station}/gauges/{gauge}/waves"
+
+_Timed = TypeVar("_Timed", Reading, WavesPayload)
 
 router = APIRouter()
 
@@ -142,16 +152,8 @@ def list_readings(
     in_force: WantedCorrections,
     limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000,
 ) -> Response:
-    """List a page of readings. It ends on a whole second, so `next_from` skips and repeats none."""
-    page, next_from = list(islice(stored, limit)), None
-    for reading in islice(stored, MAX_READINGS):
-        if reading.time > page[-1].time:
-            next_from = utc_text(reading.time)
-            break
-        page.append(reading)
-    else:
-        if next(stored, None):
-            raise UsageError("Too many readings share one second for a page; download the CSV")
+    """List a page of readings."""
+    page, next_from = _take_page(stored, limit)
     encoded = [encode_reading(one) for one in page]
     if in_force is not None:
         for fields, pair in zip(encoded, (_pair(one, in_force) for one in page), strict=True):
@@ -169,8 +171,52 @@ def download_readings(
         lines = format_csv(stored, with_flow)
     else:
         lines = format_corrected_csv((_pair(one, in_force) for one in stored), with_flow)
+    return _stream_csv(lines, f"{view.id}-{gauge}")
+
+
+def _open_waves(
+    centre: Centre, view: Station, gauge: str, period: Period
+) -> Iterator[WavesPayload]:
+    """Start the query, as `_open_readings` does."""
+    span = GaugeSpan.between(view.id, check_gauge(centre, view, gauge), *period)
+    stored = stream_waves(centre.store.database, span)
+    return chain(list(islice(stored, 1)), stored)
+
+
+WaveRecords = Annotated[Iterator[WavesPayload], Depends(_open_waves)]
+
+
+@router.get(_WAVES)
+def list_waves(
+    stored: WaveRecords, limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000
+) -> Response:
+    """List a page of a rig's wave records, with their spectra."""
+    page, next_from = _take_page(stored, limit)
+    encoded = [one.model_dump(mode="json") for one in page]
+    return JSONResponse({"waves": encoded, "next_from": next_from})
+
+
+@router.get(_WAVES + ".csv")
+def download_waves(view: Station, gauge: str, stored: WaveRecords) -> Response:
+    """Stream any number of wave records as CSV."""
+    return _stream_csv(format_waves_csv(stored), f"{view.id}-{gauge}-waves")
+
+
+def _take_page(stored: Iterator[_Timed], limit: int) -> tuple[list[_Timed], str | None]:
+    """Return a page that ends on a whole second, so that the next one skips and repeats none."""
+    page = list(islice(stored, limit))
+    for one in islice(stored, MAX_READINGS):
+        if one.time > page[-1].time:
+            return page, utc_text(one.time)
+        page.append(one)
+    if next(stored, None):
+        raise UsageError("Too many readings share one second for a page; download the CSV")
+    return page, None
+
+
+def _stream_csv(lines: Iterator[str], name: str) -> Response:
     chunks = iter(lambda: "".join(islice(lines, _CSV_CHUNK_LINES)), "")
-    headers = {"Content-Disposition": f'attachment; filename="{view.id}-{gauge}.csv"'}
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return StreamingResponse(chunks, media_type="text/csv", headers=headers)
 
 

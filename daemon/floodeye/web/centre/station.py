@@ -11,10 +11,11 @@ from markupsafe import Markup
 
 from floodeye.centre.corrections import load_corrections, plot_corrected
 from floodeye.centre.database import CentreDatabaseError
-from floodeye.centre.readings import has_stored_flow
+from floodeye.centre.readings import GaugeSpan, has_stored_flow
 from floodeye.centre.records import GaugeView, StationView
 from floodeye.centre.staff import list_staff_readings
 from floodeye.centre.store import CentreStore
+from floodeye.centre.waves import plot_waves
 from floodeye.formats.hydrograph_panel import Threshold
 from floodeye.notify.notice import AlarmEntry
 from floodeye.readings import utc_text
@@ -22,7 +23,7 @@ from floodeye.web.centre import api, pictures
 from floodeye.web.centre.context import API, MAX_RULES, Centre, ReportedRule, Station, read_rules
 from floodeye.web.centre.margins import list_thresholds
 from floodeye.web.guard import Administrator
-from floodeye.web.hydrograph import render_hydrograph, threshold_number
+from floodeye.web.hydrograph import render_hydrograph, render_waves, threshold_number
 from floodeye.web.rendering import render
 from floodeye.web.viewer import (
     AlarmChange,
@@ -84,7 +85,7 @@ def show_station(
         entries = store.history(view.id, _SHOWN_ENTRIES)
         floods = _list_floods(store, view, entries)
         if shown:
-            plot = _draw_hydrograph(store, view, shown, period, show == "discharge")
+            plot = _draw_hydrograph(store, view, shown, period, show)
             has_flow = has_stored_flow(store.database, view.id, shown.id)
             corrections = load_corrections(
                 store.database, view.id, shown.id, period.start, period.end
@@ -103,9 +104,10 @@ def show_station(
             floods=floods,
             names_camera=len(view.pictures) > 1,
             may_fetch=bool(visitor and visitor.may("officer")),
-            links=_list_links(view.id, shown.id, period, is_corrected),
+            links=_list_links(view.id, shown.id, period, is_corrected, show),
             show=show,
             has_flow=has_flow,
+            has_waves=shown.waves is not None,
         )
     return render(
         request,
@@ -144,17 +146,26 @@ def _choose_gauge(view: StationView, wanted: str) -> GaugeView | None:
 
 
 def _draw_hydrograph(
-    store: CentreStore, view: StationView, gauge: GaugeView, period: Period, of_discharge: bool
+    store: CentreStore, view: StationView, gauge: GaugeView, period: Period, show: Plotted
 ) -> Markup:
     """Draw from the period's first reading up to its end, so that a silence shows."""
     end = period.end + _CLOCK_TOLERANCE if period.is_live else period.end
+    if show in ("waves", "period"):
+        records = plot_waves(
+            store.database, GaugeSpan.between(view.id, gauge.id, period.start, end)
+        )
+        end = max(period.end, records[-1].time) if records else period.end
+        heights = _list_rule_lines(view, gauge.id, "waves")
+        return render_waves(records, show, None, end, heights, view.site.display)
+    of_discharge = show == "discharge"
+    lines = _list_rule_lines(view, gauge.id, show) if of_discharge else _list_lines(view, gauge.id)
     where = store.database, view.id, gauge.id, period.start, end
     readings = plot_corrected(*where, of_discharge=of_discharge)
     staff = [(one.time, one.level_m) for one in list_staff_readings(*where)]
     return render_hydrograph(
         readings,
         end=max(period.end, readings[-1].time) if readings else period.end,
-        thresholds=(_list_discharge_lines if of_discharge else _list_lines)(view, gauge.id),
+        thresholds=lines,
         forecast=_find_forecast_line(view, gauge, period.end) if period.is_live else (),
         staff=staff,
         display=view.site.display,
@@ -171,8 +182,8 @@ def _list_lines(view: StationView, gauge: str) -> list[Threshold]:
     return list(lines.values())
 
 
-def _list_discharge_lines(view: StationView, gauge: str) -> list[Threshold]:
-    rules = (one for one in read_rules(view) if (one.gauge, one.kind) == (gauge, "discharge"))
+def _list_rule_lines(view: StationView, gauge: str, kind: str) -> list[Threshold]:
+    rules = (one for one in read_rules(view) if (one.gauge, one.kind) == (gauge, kind))
     return [Threshold(one.id, one.threshold, one.severity) for one in rules]
 
 
@@ -204,14 +215,16 @@ def _find_forecast_line(
     return [(level.time, level.level_m), arrival] if level.level_m < arrival[1] else []
 
 
-def _list_links(station: str, gauge: str, period: Period, is_corrected: bool) -> dict[str, str]:
+def _list_links(
+    station: str, gauge: str, period: Period, is_corrected: bool, show: Plotted
+) -> dict[str, str]:
     times = {"from": utc_text(period.start.replace(second=0))}
     times |= {} if period.is_live else {"to": utc_text(period.end)}
-    download = f"{API}/stations/{station}/gauges/{gauge}/readings.csv?corrected=true"
+    name = "waves.csv?" if show in ("waves", "period") else "readings.csv?corrected=true&"
     label = "Record (corrected)" if is_corrected else "Record"
     return {
         label: f"/stations/{station}/record?gauge={gauge}",
-        "CSV": f"{download}&{urlencode(times, safe=':')}",
+        "CSV": f"{API}/stations/{station}/gauges/{gauge}/{name}{urlencode(times, safe=':')}",
     }
 
 

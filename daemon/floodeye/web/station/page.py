@@ -18,7 +18,7 @@ from floodeye.formats.hydrograph_panel import Threshold, alarm_thresholds
 from floodeye.payloads import ThresholdStatus
 from floodeye.readings import Reading
 from floodeye.station.view import GaugeState, LiveView
-from floodeye.web.hydrograph import render_hydrograph, threshold_number
+from floodeye.web.hydrograph import render_hydrograph, render_waves, threshold_number
 from floodeye.web.margins import Margin, measure_margin
 from floodeye.web.rendering import duration, render
 from floodeye.web.station.metrics import find_present_flow
@@ -100,13 +100,14 @@ def show_station(
         display=site.display,
         period=period,
         spans=SPANS,
-        plot=_draw_hydrograph(view, shown, period, readings, show == "discharge"),
+        plot=_draw_hydrograph(view, shown, period, readings, show),
         latest=_find_newest(view, shown.gauge),
         pictures_url=f"/gauges/{shown.gauge}/pictures",
         floods=list_floods(_list_changes(events), {rule.id for rule, *_ in raised}),
         names_camera=len(view.station.workers) > 1,
         show=show,
         has_flow=any(map(has_flow, readings)),
+        has_waves=any(rig.id == shown.gauge and rig.record_s for rig in view.config.rigs),
     )
     return render(
         request,
@@ -190,8 +191,14 @@ def _fetch_plotted(view: LiveView, gauge: str, period: Period) -> list[Reading]:
 
 
 def _draw_hydrograph(
-    view: LiveView, level: GaugeState, period: Period, readings: list[Reading], of_discharge: bool
+    view: LiveView, level: GaugeState, period: Period, readings: list[Reading], show: Plotted
 ) -> Markup:
+    display, of_discharge = view.config.station.site.display, show == "discharge"
+    if show in ("waves", "period"):
+        rules = (rule for rule in view.config.wave_alarms if rule.gauge == level.gauge)
+        heights = [Threshold(rule.id, rule.height_m, rule.severity) for rule in rules]
+        records = view.history.waves(level.gauge, period.start, period.end)
+        return render_waves(records, show, period.start, period.end, heights, display)
     thresholds = alarm_thresholds(view.config.level_alarms, level.gauge)
     if of_discharge:
         thresholds = [
@@ -205,7 +212,7 @@ def _draw_hydrograph(
         end=period.end,
         thresholds=thresholds,
         forecast=_forecast_line(view, level.current) if period.is_live else (),
-        display=view.config.station.site.display,
+        display=display,
         cursor=True,
         of_discharge=of_discharge,
     )

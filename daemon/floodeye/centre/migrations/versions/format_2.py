@@ -1,4 +1,4 @@
-"""Add accounts and the audit log, staff readings and corrections, past pictures, and flow."""
+"""Add accounts and the audit log, staff readings and corrections, past pictures, flow and waves."""
 
 from typing import Any
 
@@ -15,6 +15,21 @@ def upgrade() -> None:
     _add_pictures()
     _add_corrections()
     _add_flow()
+    _add_waves()
+
+
+def _add_waves() -> None:
+    op.create_table(
+        "waves",
+        sa.Column("station", sa.Text, primary_key=True),
+        sa.Column("rig", sa.Text, primary_key=True),
+        sa.Column("time", sa.BigInteger, primary_key=True),
+        sa.Column("seq", sa.BigInteger, primary_key=True),
+        sa.Column("series", sa.Text, primary_key=True),
+        sa.Column("quality", sa.Text, nullable=False),
+        sa.Column("significant_height_m", sa.DOUBLE_PRECISION),
+        sa.Column("body", sa.Text, nullable=False),
+    )
 
 
 def _add_flow() -> None:
