@@ -2,6 +2,7 @@
 
 import json
 
+import cv2
 import numpy as np
 import pytest
 import rasterio
@@ -187,3 +188,22 @@ def test_labels_that_cannot_teach_are_refused(run, tmp_path, boxes, words):
     with pytest.raises(UsageError, match=words):
         run(boxes)
     assert not (tmp_path / "landcover.tif").exists()
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_a_picture_is_mapped_in_pixels(tmp_path):
+    cv2.imwrite(str(tmp_path / "a.png"), SCENE)
+    ring = np.array([(0, 0), (27, 0), (27, 27), (0, 27), (0, 0)])
+    shapes = [  # with negative rows, as QGIS saves them
+        ({"type": "Polygon", "coordinates": [((ring + place) * (1, -1)).tolist()]}, {"class": name})
+        for name, *place in BOXES
+    ]
+    write_geojson(tmp_path / "a.geojson", shapes, None)
+    with open_raster(tmp_path / "a.png") as raster:
+        labels = read_labels(tmp_path / "a.geojson", None, in_pixels=True)
+        report = map_land_cover(CellRaster(raster, FeatureSet()), labels, None, tmp_path)
+    with rasterio.open(tmp_path / "landcover.tif") as written:
+        codes = written.read(1)
+        assert (written.crs, written.transform.is_identity) == (None, True)
+    assert (codes == TRUTH).mean() > 0.8
+    assert report["classes"]["urban"] == {"code": 4, "area_px": (codes == 4).sum()}

@@ -50,12 +50,13 @@ def refuse(path, words, bands=None):
         pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["..", "MTD_MSIL2A.xml", "*/*/*/R20m/*B8A*", "*/*/IMG_DATA"])
 def test_a_safe_tree_is_read_from_any_of_its_parts(safe, part):
     check(next(safe.glob(part)))
 
 
-@pytest.mark.parametrize("kind", ["zip", "tar", "gztar"])
+@pytest.mark.parametrize("kind", ["zip", "tar", pytest.param("gztar", marks=pytest.mark.slow)])
 def test_an_archive_is_read_and_a_cut_one_is_refused(safe, tmp_path, kind):
     archive = tmp_path / shutil.make_archive(str(tmp_path / "scene"), kind, safe.parent)
     check(archive)
@@ -70,6 +71,7 @@ def test_the_cloud_mask_can_be_left_off_and_bands_chosen(safe):
         assert raster.read(["nir"]).values.max() == pytest.approx(0.6777)
 
 
+@pytest.mark.slow
 def test_level_1c_has_its_clouds_in_a_raster_or_in_outlines(tmp_path):
     root = write_safe(tmp_path, "1C")
     check(root)
@@ -135,6 +137,15 @@ def test_landsat_assets_are_read_by_their_names(tmp_path):
     check(write_assets(tmp_path, "blue green red nir08 swir16 qa_pixel", stored(2.75e-5, -0.2)))
 
 
+def test_bands_with_only_names_are_told_by_their_pixels(tmp_path):
+    check(write_assets(tmp_path / "a", " ".join(NAMES)), ~FILL)
+    for step, values, nir in [(3, stored(2.75e-5, -0.2), 0.35), (4, stored(), 4500)]:
+        for name, band in zip(NAMES, values, strict=True):
+            write_band(tmp_path / f"b/{name}.tif", band, step)
+        with open_raster(tmp_path / "b") as raster:
+            assert raster.read(["nir"]).values.max() == pytest.approx(nir, abs=1e-4)
+
+
 def test_a_stack_is_read_by_its_band_numbers_unless_alone(tmp_path):
     labels = ("B2", "B3", "B4", "B8", "B11", "SCL")
     path = write_band(tmp_path / "a.tif", np.array([*stored(), SCL]), names=labels)
@@ -165,7 +176,7 @@ def test_two_scenes_are_refused_unless_a_file_names_one(tmp_path):
     check(next(tmp_path.glob("*MTL.txt")))
 
 
-@pytest.mark.parametrize("suffix", [".tif", ".jp2"])
+@pytest.mark.parametrize("suffix", [".tif", pytest.param(".jp2", marks=pytest.mark.slow)])
 def test_a_missing_cut_or_misplaced_band_is_named(tmp_path, suffix):
     band = write_assets(tmp_path, suffix=suffix) / f"B08{suffix}"
     whole = write_band(band, np.random.default_rng(0).integers(1, 9999, FILL.shape)).read_bytes()

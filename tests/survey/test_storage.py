@@ -11,8 +11,11 @@ from rasterio.crs import CRS
 from floodeye.cli.survey import storage
 from floodeye.errors import UsageError
 from floodeye.formats.volumes import read_volumes
+from floodeye.survey import no_progress
+from floodeye.survey.bed import load_bed
 from floodeye.survey.grid import RasterGrid
 from floodeye.survey.outputs import write_geotiff
+from tests.survey.deliveries import write_band
 
 X, Y = np.meshgrid(np.arange(-60.0, 61, 2), np.arange(60.0, -61, -2))
 R = np.hypot(X, Y)
@@ -106,3 +109,17 @@ def test_a_point_cloud_gives_the_same_cone(survey, tmp_path):
 def test_what_gives_no_table_says_why(survey, bed, options, fix):
     with pytest.raises(UsageError, match=fix):
         survey(bed, **options)
+
+
+def test_a_model_with_no_position_is_in_pixels_and_no_gauge_takes_its_table(tmp_path, capsys):
+    model = write_band(tmp_path / "bed.tif", CONE, dtype="float32", west=None)
+    storage(model, tmp_path, top_m=104, as_json=True)
+    report = json.loads(capsys.readouterr().out)
+    assert report["volume_px_m"] == pytest.approx(100 * pi * 4**3 / 3 / 4, rel=0.01)
+    assert not [key for key in report if key.endswith(("_m2", "_m3"))]
+    with pytest.raises(UsageError, match="area_px"):
+        read_volumes(tmp_path / "storage.csv")
+    assert load_bed(model, None, 2, tmp_path, no_progress).grid.pixel_area_m2 == 4
+    assert not load_bed(model, None, 2, tmp_path, no_progress).grid.in_pixels
+    with pytest.raises(UsageError, match="holds no heights"):
+        storage(tmp_path, tmp_path / "out")

@@ -21,6 +21,7 @@ _FIRST_DAY_WITH_OFFSET = "20220125"
 # and reflectance is seldom below -0.025.
 _MIN_FLOOR_WITH_OFFSET, _MAX_FLOOR_WITHOUT_OFFSET = 750, 500
 _LANDSAT_LEVEL_2 = 2.75e-5, -0.2
+_MIN_LANDSAT_FLOOR = 5000  # black is 7273 at Level 2
 _OLI_LEVEL_1 = 2e-5, -0.1
 
 
@@ -91,10 +92,17 @@ def identify_sensor(text: str, labels: Collection[str]) -> Sensor | None:
     if (
         re.search(r"MSIL[12]|SENTINEL.?2|(?<![A-Z])S2[A-D]_|T\d\d[A-Z]{3}_\d{8}T", text.upper())
         or codes & {"b8a", "b12", "scl", "qa60", "rededge1"}
-        or ("b8" in codes and "b5" not in codes)
+        or ("b8" in codes and ("b5" not in codes or "b08" in words))
     ):
         return SENTINEL_2
     return None
+
+
+def infer_sensor(pixel_m: float, floor: float) -> Sensor:
+    """Tell the mission of 16-bit bands that have only names, by their pixels and darkest values."""
+    if pixel_m == 30 and floor > _MIN_LANDSAT_FLOOR:
+        return LANDSAT_OLI
+    return SENTINEL_2 if pixel_m in (10, 20, 60) else UNKNOWN_SENSOR
 
 
 def read_cloud_mask(code: str, values: Ints) -> tuple[Mask, Mask]:

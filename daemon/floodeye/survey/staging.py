@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -128,6 +129,10 @@ def stage_product(product: Product, path: Path, target: Path, cloud_mask: bool) 
         ]
         if mask:
             _mark_clouds(product, mask, grid, flags, scratch)
+        if product.sensor is UNKNOWN_SENSOR and set(dtypes) == {"uint16"}:
+            sensor = missions.infer_sensor(grid.transform.a, missions.find_floor(samples))
+            if set(product.bands) <= set(sensor.bands):
+                product = replace(product, sensor=sensor)
         scaling = _find_scaling(product, stored, samples)
         staged.scales, staged.offsets = zip(*scaling.factors, strict=True)
         staged.descriptions = tuple(product.bands)
@@ -243,8 +248,10 @@ def _find_scaling(
     if any(factors != (1, 0) for factors in stored):
         return Scaling(stored, "scale and offset from the files")
     is_reflectance = (values % 1).any() and np.median(values) < _MAX_REFLECTANCE
-    if sensor is UNKNOWN_SENSOR or is_reflectance:
-        return Scaling(stored, "values as stored")
+    if is_reflectance:
+        return Scaling(stored, "reflectance as stored")
+    if sensor is UNKNOWN_SENSOR or not set(product.bands) <= set(sensor.bands):
+        return Scaling(stored, "that 0 is black, as the bands' scale is unknown", is_assumed=True)
     codes = [
         layer.code if layer.code in sensor.bands.get(name, ()) else sensor.bands[name][0]
         for name, layer in product.bands.items()
