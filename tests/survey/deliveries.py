@@ -37,6 +37,7 @@ def write_band(path, values, step=1, dtype="uint16", names=None, west=500_000):
         profile |= {"crs": "EPSG:32632", "transform": place}
     if path.suffix == ".jp2":
         profile |= {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100}
+        profile |= {"blockxsize": 32, "blockysize": 32}
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
         warnings.catch_warnings(action="ignore"),

@@ -189,6 +189,19 @@ def test_a_missing_cut_or_misplaced_band_is_named(tmp_path, suffix):
     refuse(tmp_path, r"lacks the nir band \(B8 or B8A\)")
 
 
+def test_jpeg_2000_that_lacks_its_last_blocks_is_refused(tmp_path):
+    noise = np.random.default_rng(0).integers(1, 9999, (2, 96, 96))
+    for name, values in [("B03.jp2", noise[0]), ("B08.jp2", noise[1]), ("both.jp2", noise)]:
+        write_band(tmp_path / name, values)
+    for path in (tmp_path / "B08.jp2", tmp_path / "both.jp2"):
+        with open_raster(path, "green,nir") as raster:
+            assert (
+                np.ptp(raster.read(["nir"]).values[0] / raster.dataset.scales[1] - noise[1]) < 0.1
+            )
+        path.write_bytes(path.read_bytes()[:-3000])
+        refuse(path, f"{path.name}: damaged", "green,nir")
+
+
 def test_what_cannot_be_told_is_not_guessed(tmp_path):
     refuse(tmp_path, "holds no band files")
     refuse(write_assets(tmp_path / "a", "B2 B3 B4 B5"), "do not say which")

@@ -111,7 +111,10 @@ def test_what_gives_no_table_says_why(survey, bed, options, fix):
         survey(bed, **options)
 
 
-def test_a_model_with_no_position_is_in_pixels_and_no_gauge_takes_its_table(tmp_path, capsys):
+def test_a_model_with_no_position_is_in_pixels_and_no_gauge_takes_its_table(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("floodeye.survey.storage._draw_basin", lambda *_: None)
     model = write_band(tmp_path / "bed.tif", CONE, dtype="float32", west=None)
     storage(model, tmp_path, top_m=104, as_json=True)
     report = json.loads(capsys.readouterr().out)

@@ -195,7 +195,7 @@ def map_land_cover(
         "accuracy": accuracy,
         **scene.raster.cloud_report,
     }
-    report = scene.raster.grid.name_units(report)
+    report = dict(scene.raster.grid.name_units(report))
     write_json(out / REPORT_FILE, report)
     _write_preview(out, scene.raster, labels, flood)
     return report

@@ -85,7 +85,8 @@ def zeros_on_disk(folder: Path, shape: tuple[int, ...], dtype: Any) -> Floats:
 def stage_picture(path: Path, dataset: Any, target: Path) -> None:
     """Copy a picture to `target`. One with no position is turned upright, as viewers show it."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        # On several threads, GDAL loses the errors of JPEG 2000.
+        with warnings.catch_warnings(action="ignore"), rasterio.Env(GDAL_NUM_THREADS="1"):
             is_turned = int(dataset.tags().get("EXIF_Orientation", "1")[:1] or 1) > 1
             # A palette of two entries is a mask, whose numbers are its meaning.
             has_palette = (
@@ -169,15 +170,18 @@ def _read_strips(
 ) -> Iterator[tuple[Box, Ints]]:
     """Yield boxes of `grid` with the source's nearest pixels. Each block is decoded once."""
     rows, columns = _match_pixels(find_grid(source), grid, shown)
-    height = source.block_shapes[0][0]
-    height = height * max(1, _STRIP_PX // height) if height <= 2 * _STRIP_PX else _STRIP_PX
+    height, width = source.block_shapes[0]
+    # GDAL decodes several blocks of JPEG 2000 on threads that lose errors, and leaves zeros.
+    if source.driver != "JP2OpenJPEG":
+        height, width = _STRIP_PX, source.width
     for top in range(0, source.height, height):
-        window = (top, min(top + height, source.height)), (0, source.width)
+        span = top, min(top + height, source.height)
+        windows = [(span, (x, min(x + width, source.width))) for x in range(0, source.width, width)]
         try:
-            strip = source.read(numbers, window=window)
+            strip = np.concatenate([source.read(numbers, window=w) for w in windows], axis=2)
         except RasterioError:
             raise UsageError(f"{shown}: damaged or cut short; copy it again") from None
-        first, end = np.searchsorted(rows, window[0]).tolist()
+        first, end = np.searchsorted(rows, span).tolist()
         for start in range(first, end, _STRIP_PX):
             box = Box(start, 0, min(start + _STRIP_PX, end), grid.columns)
             values = strip[:, rows[box.slices[0]] - top]
