@@ -13,9 +13,11 @@ from floodeye.cli import stereo_run
 from floodeye.cli.main import app
 from floodeye.cli.stereo_run import _print_json
 from floodeye.errors import UsageError
+from floodeye.stereo import matching
 from floodeye.stereo.calibration import OrientedPair
 from floodeye.stereo.footage import open_footage
 from floodeye.stereo.measure import OrientedFootage
+from floodeye.stereo.outputs import ResultFolder
 from tests.seas import SMALL_GRID, small_sea, true_heights, true_pair
 
 EPOCHS, LEVEL_M = 4, 0.4
@@ -67,6 +69,46 @@ def test_rendered_waves_are_measured_and_kept_up_to_a_ctrl_c(site, tmp_path, mon
     assert summary["mean_level_m"] == pytest.approx(LEVEL_M, abs=0.05)
     assert (summary["epochs"], summary["complete"]) == (3, False)
     assert "no wave statistics" in result.stderr
+    assert all(line["water_coverage"] == line["coverage"] for line in lines)
+    assert "warning" not in result.stderr
+    assert summary["warnings"] == []
+
+
+@pytest.fixture
+def run_oriented(site, tmp_path, monkeypatch):
+    pair = OrientedPair(true_pair(small_sea()), LEVEL_M, surveyed=True)
+    recording = OrientedFootage(open_footage(site / "left", site / "right", fps=8), pair)
+    monkeypatch.setattr(stereo_run, "_open_pair", lambda *_: recording)
+    monkeypatch.setattr(ResultFolder, "_write_stills", lambda *_: None)  # they are slow
+    options = ["--json", "--epochs", "1", "--area=-2,7,2,11.9", "--cell", "0.1"]
+    return lambda *more: CliRunner().invoke(app, arguments(site, tmp_path, *options, *more))
+
+
+def test_a_strict_threshold_holds_and_a_short_sparse_run_is_warned_of(run_oriented, tmp_path):
+    result = run_oriented("--threshold", "0.7", "--window", "20")
+    line, summary = json.loads(result.stdout), json.loads((tmp_path / "summary.json").read_text())
+    assert line["sparse"]
+    assert 0 < line["water_coverage"] == summary["water_coverage"] < 0.5
+    assert xarray.load_dataset(tmp_path / "surfaces.nc").correlation.min() > 0.69
+    assert "too low for wave statistics" in summary["warnings"][0]
+    assert f"warning: {summary['warnings'][0]}" in result.stderr
+
+
+def test_seeds_reach_the_matcher_and_wrong_ones_are_named(run_oriented, tmp_path, monkeypatch):
+    pair, spot = true_pair(small_sea()), np.array([[0, 9, LEVEL_M]])
+    (x0, y0), (x1, y1) = (view.project(spot)[0] for view in (pair.first, pair.second))
+    table = tmp_path / "seeds.csv"
+    good = (
+        f"Left X (px);Left Y (px);Right X (px);Right Y (px)\n{x0:.1f};{y0:.1f};{x1:.1f};{y1:.1f}\n"
+    )
+    table.write_text(good.replace(".", ","), "utf-16")
+    monkeypatch.setattr(matching, "find_seeds", None)  # the automatic search must not run
+    assert json.loads(run_oriented("--seeds", table).stdout)["coverage"] > 0.7
+    table.write_text(f"{good}{x0};{y0};{x1};{y1 + 30}\n")
+    faults = str(run_oriented("--seeds", table, "--seed", "900,5,6,7").exception).splitlines()
+    assert faults[0].startswith("--seed: the seed point 900,5 6,7 is outside the picture")
+    assert faults[1].startswith(f"{table}, line 3: ")
+    assert len(faults) == 2
 
 
 @pytest.mark.parametrize(
@@ -76,6 +118,10 @@ def test_rendered_waves_are_measured_and_kept_up_to_a_ctrl_c(site, tmp_path, mon
         ("--probe nan,1", "X,Y"),
         ("--area 0,0,0,5", "opposite corners"),
         ("--exclude 1,2,3", "each corner"),
+        ("--seed 1,2,3", "one in RIGHT"),
+        ("--seeds absent.csv", "no such file"),
+        ("--window 2", "window is 2"),
+        ("--threshold nan", "threshold is nan"),
         ("--cell 0", "--cell is 0"),
         ("--side-by-side", "leave RIGHT out"),
         ("--pair other", "LEFT,RIGHT,DIR"),

@@ -46,6 +46,10 @@ class StereoRequest:
     excluded_m: Sequence[tuple[Point, ...]]
     fill: bool
     ply_every: int | None
+    window_px: int | None
+    min_correlation: float | None
+    seeds: Sequence[tuple[Point, Point]]
+    seed_table: Path | None
 
 
 def _option(metavar: str, text: str, **more: Any) -> Any:
@@ -87,6 +91,14 @@ def stereo(
         bool, typer.Option("--fill", help="Interpolate small holes, and flag them.")
     ] = False,
     ply_every: Annotated[int | None, _option("N", "A cloud every N epochs.", min=1)] = None,
+    window: Annotated[int | None, _option("PX", "The matching window; else automatic.")] = None,
+    threshold: Annotated[
+        float | None, _option("R", "The least correlation of a match; else automatic.")
+    ] = None,
+    seed: Annotated[
+        list[str] | None, _option("X,Y,X,Y", "One spot's pixel in LEFT, then RIGHT. Repeats.")
+    ] = None,
+    seeds: Annotated[Path | None, _option("CSV", "A table of such seed points.")] = None,
 ) -> None:
     """Measure the water's surface and its waves in two videos or frame folders."""
     _check_views(right, side_by_side)
@@ -109,6 +121,10 @@ def stereo(
         excluded_m=[_parse_polygon("--exclude-ground", text) for text in exclude_ground or ()],
         fill=fill,
         ply_every=ply_every,
+        window_px=window,
+        min_correlation=threshold,
+        seeds=[_parse_seed(text) for text in seed or ()],
+        seed_table=seeds,
     )
     footage = [path for one in request.sources for path in (one.left, one.right) if path]
     check_output_folder("--out", out, footage, ["surface.mp4"])
@@ -130,6 +146,14 @@ def _parse_point(option: str, text: str) -> Point:
     if len(numbers) != 2:
         raise _syntax_error(option, text, "X,Y", "2.5,20")
     return numbers[0], numbers[1]
+
+
+def _parse_seed(text: str) -> tuple[Point, Point]:
+    numbers = _parse_numbers("--seed", text)
+    if len(numbers) != 4:
+        form = "a pixel in LEFT and one in RIGHT, X,Y,X,Y"
+        raise _syntax_error("--seed", text, form, "960,540,902,547; a table goes with --seeds")
+    return (numbers[0], numbers[1]), (numbers[2], numbers[3])
 
 
 def _parse_area(option: str, text: str) -> tuple[Point, Point]:
@@ -168,7 +192,7 @@ def _check_grid(corners: str | None, reach_m: float | None, cell_m: float | None
 
 
 def _parse_numbers(option: str, text: str) -> list[float]:
-    if option == "--exclude" and re.search(r"[a-df-z'\"]", text, re.IGNORECASE):
+    if option in ("--exclude", "--seed") and re.search(r"[a-df-z'\"]", text, re.IGNORECASE):
         return []  # pixels take no unit
     try:
         numbers = parse_coordinates(text)

@@ -12,16 +12,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from floodeye.arrays import Frame
+from floodeye.arrays import Frame, Mask
 from floodeye.errors import UsageError
 from floodeye.stereo.calibration import OrientedPair
+from floodeye.stereo.coverage import classify_cells, water_coverage
 from floodeye.stereo.footage import Footage
 from floodeye.stereo.geometry import MAX_CELLS, WaterGrid, WaterSurface, default_grid
 from floodeye.stereo.gridding import merge_surfaces
 from floodeye.stereo.matching import Matcher
-from floodeye.stereo.outputs import MeasuredEpoch
 from floodeye.stereo.pairing import TOLERANCE_S, Epoch, pair_frames
 from floodeye.stereo.plots import CameraFrame
+from floodeye.stereo.surface_file import MeasuredEpoch
 
 log = logging.getLogger(__name__)
 
@@ -89,8 +90,21 @@ def check_mergeable(recordings: Sequence[OrientedFootage]) -> None:
             raise UsageError(f"--pair: no frame of {path} was taken with one of the first pair's")
 
 
+def ground_cells(recordings: Sequence[OrientedFootage], grid: WaterGrid) -> Mask:
+    """Return the cells where a pair sees ground, and no other pair sees water."""
+    found = [
+        classify_cells(one.oriented.pair, grid, one.oriented.level_m, one.footage.samples(2))
+        for one in recordings
+    ]
+    water, ground = np.any(found, axis=0)
+    return np.asarray(ground & ~water)
+
+
 def measure_epochs(
-    recordings: Sequence[OrientedFootage], matchers: Sequence[Matcher], max_epochs: int | None
+    recordings: Sequence[OrientedFootage],
+    matchers: Sequence[Matcher],
+    ground: Mask,
+    max_epochs: int | None,
 ) -> Iterator[MeasuredEpoch]:
     """Yield a surface for each of the first pair's epochs, merged with any other pair's."""
     compared = False
@@ -106,7 +120,8 @@ def measure_epochs(
         photos = [
             CameraFrame(recordings[n].oriented.pair.first, at.first) for n, at in epochs.items()
         ]
-        yield MeasuredEpoch(number, epochs[0].time_s, epochs[0].skew_s, seconds, surface, photos)
+        first, coverage = epochs[0], water_coverage(surface, ground)
+        yield MeasuredEpoch(number, first.time_s, first.skew_s, seconds, surface, photos, coverage)
 
 
 def _simultaneous_epochs(

@@ -1,20 +1,17 @@
-"""Write the results of `floodeye stereo`: NetCDF grids, point clouds, series and pictures."""
+"""Write the results of `floodeye stereo`: surfaces, point clouds, series and pictures."""
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import cv2
-import netCDF4
 import numpy as np
 
-from floodeye import __version__
 from floodeye.arrays import Floats
-from floodeye.errors import FloodeyeError
+from floodeye.stereo.coverage import CoverageRecord
 from floodeye.stereo.footage import FootageClock
 from floodeye.stereo.geometry import WaterGrid, WaterSurface
 from floodeye.stereo.gridding import fill_small_holes
@@ -27,30 +24,15 @@ from floodeye.stereo.plots import (
     write_picture,
 )
 from floodeye.stereo.statistics import MIN_RECORD_S, Spectrum, WaveRecord, WaveSummary
+from floodeye.stereo.surface_file import MeasuredEpoch, SurfaceFile, SurfaceLayout
 
 _OUTPUT_FILES = (
     "surfaces.nc", "surface.mp4", "surface.png", "surface.ply", "surface-[0-9]*[0-9].ply",
     "orthophoto.png", "orthophoto.pgw", "series.csv", "spectrum.csv", "summary.json",
+    "surfaces.nc.part",
 )  # fmt: skip
 
 _PLY_TYPES = {"double": "<f8", "float": "<f4", "uchar": "u1"}
-
-FORMAT_VERSION = 1
-_GRID_DIMENSIONS = ("time", "y", "x")
-_NO_CORRELATION = -128
-_STATUS_FLAGS = "matched interpolated unmatched out_of_view"
-
-
-@dataclass(frozen=True, eq=False)
-class MeasuredEpoch:
-    """One epoch's surface and what it was made from. `seconds` is the time spent matching."""
-
-    number: int
-    time_s: float
-    skew_s: float
-    seconds: float
-    surface: WaterSurface
-    photos: Sequence[CameraFrame]
 
 
 @dataclass(frozen=True)
@@ -68,29 +50,23 @@ class ResultFolder(ExitStack):
     It is not touched until the first epoch, so a run that cannot start spares the last results.
     """
 
-    def __init__(
-        self,
-        folder: Path,
-        grid: WaterGrid,
-        clock: FootageClock,
-        baseline_m: float,
-        options: OutputOptions,
-    ) -> None:
+    def __init__(self, folder: Path, layout: SurfaceLayout, options: OutputOptions) -> None:
         super().__init__()
-        self._folder, self._grid, self._options = folder, grid, options
-        self.clock, self._baseline_m = clock, baseline_m
-        self._record = WaveRecord(grid, options.probes)
+        self._folder, self._layout, self._options = folder, layout, options
+        self._grid, self.clock = layout.grid, layout.clock
+        self._record, self.coverage = WaveRecord(layout.grid, options.probes), CoverageRecord()
         self._best: MeasuredEpoch | None = None
         self._series: SeriesFile | None = None
 
     def add(self, epoch: MeasuredEpoch) -> None:
         """Append an epoch to every file that grows with the record."""
         if self._best is None:
-            self._open()
+            self._open(epoch)
         if self._best is None or epoch.surface.points > self._best.surface.points:
             self._best = epoch
         elevation_m, every = self._elevation_for_output(epoch), self._options.ply_every
-        self._surfaces.add(epoch.time_s, epoch.skew_s, epoch.surface, elevation_m)
+        self._surfaces.add(epoch, elevation_m)
+        self.coverage.add(epoch.water_coverage)
         self._animation.add(epoch.time_s, elevation_m)
         at_probes_m = self._record.add(epoch.time_s, epoch.surface)
         if self._series:
@@ -123,11 +99,11 @@ class ResultFolder(ExitStack):
             summary, significant_height_m=None, peak_period_s=None, spectrum=None, reasons=(reason,)
         )
 
-    def _open(self) -> None:
+    def _open(self, first: MeasuredEpoch) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         for stale in [path for name in _OUTPUT_FILES for path in self._folder.glob(name)]:
             stale.unlink()
-        grids = SurfaceFile(self._folder / "surfaces.nc", self._grid, self.clock, self._baseline_m)
+        grids = SurfaceFile(self._folder / "surfaces.nc", self._layout, first.photos[0].view)
         self._surfaces = self.enter_context(closing(grids))
         video = Animation(self._folder / "surface.mp4", self._grid, self.clock)
         self._animation = self.enter_context(closing(video))
@@ -139,13 +115,12 @@ class ResultFolder(ExitStack):
         return fill_small_holes(epoch.surface) if self._options.fill else epoch.surface.elevation_m
 
     def _write_stills(self, epoch: MeasuredEpoch) -> None:
-
         elevation_m, surface = self._elevation_for_output(epoch), epoch.surface
         write_ply(self._folder / "surface.ply", surface, elevation_m, epoch.photos)
         write_orthophoto(self._folder / "orthophoto.png", self._grid, elevation_m, epoch.photos)
         title = (
             f"At {self.clock.label(epoch.time_s)}.  {surface.points:,} points in cells of "
-            f"{self._grid.cell_m:.3g} m.  Baseline {self._baseline_m:.3g} m."
+            f"{self._grid.cell_m:.3g} m.  Baseline {self._layout.baseline_m:.3g} m."
         )
         if self._options.fill:
             title += "  Small holes are interpolated."
@@ -157,6 +132,7 @@ class ResultFolder(ExitStack):
         figures = {
             "duration_s": summary.duration_s if self.clock.timed else None,
             "coverage": summary.coverage,
+            "water_coverage": self.coverage.mean,
             "mean_level_m": summary.mean_level_m,
             "sigma_m": summary.sigma_m,
             "significant_height_m": summary.significant_height_m,
@@ -164,120 +140,17 @@ class ResultFolder(ExitStack):
             "noise_m": summary.spectrum.noise_m if summary.spectrum else None,
         }
         return {
-            "format_version": 1,
+            "format_version": 2,
             "start": self.clock.stamp(0),
             "complete": complete,
             "epochs": summary.epochs,
             **{name: None if value is None else round(value, 4) for name, value in figures.items()},
             "reasons": summary.reasons,
+            "sparse_epochs": self.coverage.sparse_epochs,
+            "warnings": self.coverage.warnings(summary.significant_height_m is not None),
             "shown_epoch": shown.number,
             "notes": notes,
         }
-
-
-class SurfaceFile:
-    """Surfaces over time as CF NetCDF, complete on disk after every epoch.
-
-    The classic format is used because it only appends, and counts a record once it is whole. The
-    HDF5-based one compresses, but a writer that is killed can leave it unreadable.
-    """
-
-    def __init__(self, path: Path, grid: WaterGrid, clock: FootageClock, baseline_m: float) -> None:
-        self._path, self._timed = path, clock.timed
-        with self._reporting_errors():
-            self._file = netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET")
-            self._file.set_fill_off()
-            self._write_attributes(baseline_m)
-            self._define_axes(grid, clock)
-            self._define_variables()
-            self._file.set_auto_maskandscale(False)
-            self._file["x"][:], self._file["y"][:] = grid.x_m, grid.y_m
-            self._file.sync()
-
-    def add(self, time_s: float, skew_s: float, surface: WaterSurface, elevation_m: Floats) -> None:
-        """Append an epoch. Cells that `elevation_m` has beyond the surface's own are flagged."""
-        matched = np.isfinite(surface.elevation_m)
-        correlation = np.rint(surface.correlation * 100)
-        status = np.select([matched, np.isfinite(elevation_m), surface.visible], [0, 1, 2], 3)
-        record = {
-            "time": time_s,
-            "skew": skew_s if self._timed else np.nan,
-            "points": surface.points,
-            "coverage": surface.coverage,
-            "elevation": elevation_m.astype(np.float32),
-            "correlation": np.nan_to_num(correlation, nan=_NO_CORRELATION).astype(np.int8),
-            "status": status.astype(np.int8),
-        }
-        with self._reporting_errors():
-            index = len(self._file.dimensions["time"])
-            for name, value in record.items():
-                self._file[name][index] = value
-            self._file.sync()
-
-    def close(self) -> None:
-        with self._reporting_errors():
-            self._file.close()
-
-    @contextmanager
-    def _reporting_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:  # how the library reports a full disk
-            raise FloodeyeError(f"cannot write {self._path}: {error}") from error
-
-    def _write_attributes(self, baseline_m: float) -> None:
-        self._file.setncatts(
-            {
-                "Conventions": "CF-1.8",
-                "title": "Water surface from stereo cameras",
-                "source": f"floodeye {__version__}",
-                "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} floodeye stereo",
-                "floodeye_format_version": np.int32(FORMAT_VERSION),
-                "baseline_m": baseline_m,
-            }
-        )
-
-    def _define_axes(self, grid: WaterGrid, clock: FootageClock) -> None:
-        for name, size in zip(_GRID_DIMENSIONS, (None, *grid.shape), strict=True):
-            self._file.createDimension(name, size)
-        self._define("time", "f8", ("time",), **_time_attributes(clock))
-        for name in "xy":
-            standard = f"projection_{name}_coordinate"
-            self._define(name, "f8", (name,), standard_name=standard, units="m", axis=name.upper())
-
-    def _define_variables(self) -> None:
-        self._define(
-            "elevation", "f4", _GRID_DIMENSIONS, np.nan,
-            standard_name="water_surface_height_above_reference_datum", units="m",
-            long_name="surface elevation", ancillary_variables="correlation status",
-        )  # fmt: skip
-        self._define(
-            "correlation", "i1", _GRID_DIMENSIONS, _NO_CORRELATION,
-            long_name="correlation of the two views", units="1", scale_factor=np.float32(0.01),
-        )  # fmt: skip
-        self._define(
-            "status", "i1", _GRID_DIMENSIONS, long_name="origin of the elevation",
-            flag_values=np.arange(4, dtype=np.int8), flag_meanings=_STATUS_FLAGS,
-        )  # fmt: skip
-        self._define("points", "i4", ("time",), long_name="matched cells", units="1")
-        self._define("coverage", "f4", ("time",), long_name="share of cells in view", units="1")
-        self._define(
-            "skew", "f4", ("time",), np.nan, long_name="time between the two frames", units="s"
-        )
-
-    def _define(
-        self, name: str, kind: str, axes: tuple[str, ...], fill: Any = None, **attributes: Any
-    ) -> None:
-        self._file.createVariable(name, kind, axes, fill_value=fill).setncatts(attributes)
-
-
-def _time_attributes(clock: FootageClock) -> dict[str, str]:
-    if not clock.timed:
-        return {"long_name": "frames since the first, whose rate is unknown", "units": "1"}
-    if clock.start is None:
-        return {"long_name": "time since the first frame, whose date is unknown", "units": "s"}
-    since = f"seconds since {clock.start.astimezone(UTC):%Y-%m-%d %H:%M:%S.%f}"
-    return {"standard_name": "time", "units": since, "calendar": "standard", "axis": "T"}
 
 
 class SeriesFile:
