@@ -59,8 +59,8 @@ marks = [[960, 250, "6 ft 6 in"], [960, 950, 0.0]]
 
 This holds for each key that ends in `_m` or `_m_per_h`, for a mark's level and for `points`; and
 also in [overlays](remote.md), on the set-up and centre pages, and in options such as
-`--gauge-zero 412ft`. All that floodeye stores, publishes and reports is in metres. Names of units
-are known in the main European languages.
+`--gauge-zero 412ft`. Stored data, messages and commands' output are always in metres; only pages
+and notices follow `units`. Names of units are known in the main European languages.
 
 | Part | May be |
 |---|---|
@@ -74,10 +74,9 @@ are known in the main European languages.
 ## Checking a file
 
 `floodeye check --config FILE` validates the file, opens each reference picture, calibration and
-survey, and compiles each gauge. It contacts no camera or broker and writes nothing. The exit status
-is 0 for a valid file, even with warnings, and 2 otherwise.
-[`floodeye doctor`](station.md#doctor) goes on
-to try the cameras and the broker.
+survey, and compiles each gauge. It writes nothing, and leaves the cameras and the broker to
+[`floodeye doctor`](station.md#doctor). The exit status is 0 for a valid file, even with warnings,
+and 2 otherwise.
 
 ```console
 $ floodeye check --config station.toml
@@ -102,7 +101,9 @@ mistyped mark shows here. It warns on stderr when:
 - an alarm would be raised or cleared at a level that its gauge cannot see, or its window is shorter
   than the interval between readings;
 - the gauges of a combined level leave a gap, or a basin does not fit its gauge or the schedule;
-- the broker's password would travel unencrypted;
+- bursts are too slow for a velocity, a section is out of view, or an alarm lies beyond its rating;
+- nobody would be warned, a target cannot be used, or nobody could acknowledge a notice;
+- the broker's password would leave the machine unencrypted;
 - a source is simulated, a camera has no gauge, or there is no alarm.
 
 For completion in an editor, `floodeye schema config` prints the file's

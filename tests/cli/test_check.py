@@ -32,6 +32,14 @@ def test_warnings_leave_the_file_valid(tmp_path):
     assert "warning: alarms[high].level_m: 75.000 m is outside" in done.stderr
 
 
+def test_an_alarm_beyond_its_rating_is_said_to_be_raised_early(tmp_path):
+    (tmp_path / "rating.csv").write_text("level (m),discharge (m3/s)\n0.2,1\n0.5,4\n1,10\n")
+    text = STATION.replace("[schedule]", '[gauges.rating]\nfile = "rating.csv"\n[schedule]')
+    alarm = 'id = "spate"\ngauge = "creek"\nkind = "discharge"\nseverity = "watch"\n'
+    done = check(tmp_path, f"{text}[[alarms]]\n{alarm}discharge_m3_s = 31\n")
+    assert re.search(r"alarms\[spate\].* ends at 30 m3/s.* early, as unconfirmed", done.stderr)
+
+
 def test_errors_exit_with_status_2_and_no_traceback(tmp_path):
     done = check(tmp_path, STATION.replace("every_s", "evry_s").replace("warning", "warnung"))
     assert (done.returncode, done.stdout) == (2, "")
@@ -55,12 +63,16 @@ def test_an_alarm_may_watch_a_combined_gauge(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
 
 
-def test_a_missing_program_and_password_file_are_warnings(tmp_path):
+@pytest.mark.parametrize(
+    ("host", "unencrypted"), [("broker.invalid", ["mqtt.url"]), ("127.0.0.1", [])]
+)
+def test_a_missing_program_and_password_file_are_warnings(tmp_path, host, unencrypted):
     text = STATION.replace('"inbox"', '["no-such-program"]')
+    text = re.sub(r'mqtt://[^"]+', f"mqtt://{host}", text)
     done = check(tmp_path, text + 'username = "weir"\npassword_file = "hunter2"\n')
     assert done.returncode == 0
     warned = re.findall(r"warning: (\S+):", done.stderr)
-    assert warned == ["cameras[mast].source", "mqtt.password_file", "mqtt.url"]
+    assert warned == ["cameras[mast].source", "mqtt.password_file", *unencrypted]
     assert "hunter2" not in done.stderr
 
 

@@ -71,4 +71,4 @@ def test_without_the_broker_it_says_what_to_install():
     script = "import sys; sys.modules['amqtt'] = None; from floodeye.cli.main import main; main()"
     result = subprocess.run([sys.executable, "-c", script, "demo"], capture_output=True, text=True)
     assert result.returncode == 1
-    assert "pip install 'amqtt" in result.stderr
+    assert "pip install '.[demo]'" in result.stderr

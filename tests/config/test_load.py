@@ -7,7 +7,7 @@ import pytest
 from floodeye.config.load import MAX_FILE_BYTES, load_config
 from floodeye.errors import ConfigError
 from tests.config.sample import STATION
-from tests.needs import real_data
+from tests.needs import CHECKOUT, real_data
 
 
 @pytest.fixture
@@ -18,6 +18,13 @@ def load(tmp_path):
         return load_config(path, **options)
 
     return load
+
+
+def test_a_centres_file_is_named_as_such_but_a_stray_section_is_not(load):
+    with pytest.raises(ConfigError, match=r"^\S+ is a centre's file; .*centre --check`$"):
+        load((CHECKOUT / "config/centre.toml").read_text())
+    with pytest.raises(ConfigError, match="database: unknown section"):
+        load(STATION + "[database]\n")
 
 
 def test_paths_are_relative_to_the_file(load, tmp_path):

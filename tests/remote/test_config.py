@@ -16,6 +16,7 @@ from floodeye.remote.config import (
 )
 from floodeye.station.settings import ConfigSource
 from floodeye.store.database import Facts
+from tests.rivers import write_river_site
 
 KEY = "ed25519:" + "A" * 43 + "="
 FILE = f"""
@@ -108,6 +109,16 @@ def test_the_published_outline_has_thresholds_but_no_login_or_path(path):
     assert shown["alarms"][0]["level_m"] == 1.5
     for private in ("u-ser", "secret", "hidden", str(path.parent)):
         assert private not in json.dumps(shown)
+
+
+def test_the_outline_has_the_settings_of_flow_but_not_its_file(tmp_path):
+    path = write_river_site(tmp_path, '[mqtt]\nurl = "mqtt://127.0.0.1"\n')
+    assert "flow" not in outline_config(load_effective_config(path))["gauges"][0]
+    with path.open("a") as file:
+        file.write('[gauges.flow]\nalpha = 0.7\nsection = { file = "bed.csv" }\n')
+    shown = outline_config(load_effective_config(path))
+    assert shown["gauges"][0]["flow"].items() >= {"enabled": True, "alpha": 0.7}.items()
+    assert "bed.csv" not in json.dumps(shown)
 
 
 def test_a_damaged_file_is_replaced_by_its_copy_in_the_database(tmp_path, database):

@@ -180,8 +180,8 @@ def _find_warnings(
         if rating and alarm.kind == "discharge" and alarm.discharge_m3_s > rating.max_m3_s:
             yield (
                 f"alarms[{alarm.id}].discharge_m3_s: the rating of {alarm.gauge} ends at "
-                f"{rating.max_m3_s:.3g} m3/s, so only a measured discharge could raise it; extend "
-                "the rating, or add an alarm on the level"
+                f"{rating.max_m3_s:.3g} m3/s, so a rated discharge beyond that raises it early, as "
+                "unconfirmed; extend the rating"
             )
 
 

@@ -18,7 +18,7 @@ def demo(
     """
     if not find_spec("amqtt"):
         raise FloodeyeError(
-            "the demo needs its embedded broker, from the extra 'demo': pip install 'amqtt>=0.11'"
+            "the demo needs an extra; in floodeye's source folder, run `pip install '.[demo]'`"
         )
     from floodeye.demo.run import show_flood
 

@@ -11,7 +11,7 @@ from floodeye.config.cameras import Camera
 from floodeye.config.cross_checks import check_daemon_sections
 from floodeye.config.errors import ConfigNode, Problem
 from floodeye.config.model import Config
-from floodeye.config.services import Mqtt, Web
+from floodeye.config.services import Mqtt, Web, is_loopback
 
 MIN_FLOW_FPS, MIN_FLOW_FRAMES = 10.0, 10
 
@@ -31,7 +31,8 @@ def advise_on_daemon(config: Config) -> Iterator[Problem]:
             yield Problem(key, "no gauge uses this camera, so it measures nothing")
     if config.mqtt:
         yield from _advise_on_files("mqtt", config.mqtt)
-        if not config.mqtt.tls and (config.mqtt.password_file or config.mqtt.password_credential):
+        has_password = config.mqtt.password_file or config.mqtt.password_credential
+        if has_password and not (config.mqtt.tls or is_loopback(config.mqtt.host)):
             yield Problem("mqtt.url", "sends the password unencrypted; use mqtts:// or wss://")
     if config.web:
         yield from _advise_on_files("web", config.web)

@@ -27,6 +27,7 @@ from floodeye.files import read_text
 from floodeye.text import nearest, quoted, suggestion
 
 MAX_FILE_BYTES = 1_000_000
+_CENTRE_SECTIONS = {"database", "signing", "display", "map", "public", "retention"}
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -56,6 +57,11 @@ def parse_config(
     With `daemon`, what `floodeye run` needs is required too. Raises one ConfigError, headed by
     `origin`, that lists every problem.
     """
+    if _CENTRE_SECTIONS & data.keys() and not {"station", "cameras", "gauges"} & data.keys():
+        raise ConfigError(
+            f"{origin} is a centre's file; run it with `floodeye centre`, "
+            "or check it with `floodeye centre --check`"
+        )
     root = ConfigNode(deepcopy(data), Config)
     config, problems = validate_model(Config, root, folder)
     problems += check_references(root)

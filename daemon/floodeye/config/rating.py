@@ -23,5 +23,6 @@ class RatingSettings(Section):
     """
     extrapolation_limit: float = Field(default=DEFAULT_EXTRAPOLATION, ge=1, le=MAX_EXTRAPOLATION)
     """How far the curve is extended, as a multiple of its highest gauged or tabled discharge. At
-    higher levels the discharge stays there as a lower bound, so set no alarm above it.
+    higher levels the discharge stays there as a lower bound, which raises any higher alarm as
+    unconfirmed.
     """

@@ -227,10 +227,17 @@ def _outline_rig(rig: Rig) -> dict[str, Any]:
 
 
 def _outline_gauge(gauge: Gauge) -> dict[str, Any]:
-    surface = gauge.surface.model_dump(mode="json", include=_SURFACE_KEYS, exclude_none=True)
     shown = {"id", "camera", "region", "reference_level_m", "method"}
-    fields = gauge.model_dump(mode="json", include=shown, exclude_defaults=True)
-    return _shorten_lists(fields) | {"surface": _shorten_lists(surface)}
+    fields = _shorten_lists(gauge.model_dump(mode="json", include=shown, exclude_defaults=True))
+    if flow := gauge.flow:
+        fields["flow"] = {"enabled": flow.enabled, "alpha": flow.alpha}
+        if flow.section:
+            fields["flow"]["section"] = _outline_surface(flow.section)
+    return fields | {"surface": _outline_surface(gauge.surface)}
+
+
+def _outline_surface(surface: BaseModel) -> dict[str, Any]:
+    return _shorten_lists(surface.model_dump(mode="json", include=_SURFACE_KEYS, exclude_none=True))
 
 
 def _shorten_lists(table: dict[str, Any]) -> dict[str, Any]:
