@@ -7,6 +7,8 @@ import venv
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from tests.config.sample import STATION, write_site
 from tests.needs import CHECKOUT
 
@@ -25,6 +27,7 @@ def environment_with_the_dependencies(folder):
     return folder / "bin"
 
 
+@pytest.mark.slow
 def test_the_wheel_installs_and_runs_outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTHONPATH", raising=False)
     # With no format named, `build` makes the wheel from the source archive, testing both.

@@ -30,6 +30,7 @@ FAULTS = {
 RARE_SEEDS = (85065,)
 
 
+@pytest.mark.slow
 def test_the_promises_hold():
     for seed in (*range(100), *RARE_SEEDS):
         run(seed)

@@ -13,6 +13,7 @@ def make_rows(surface, region=SQUARE):
     return build_level_rows(compile_height_map(surface, region, (200, 150)))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=30, deadline=None)
 @given(st.floats(0, 2 * np.pi), st.floats(0, 0.05), st.sampled_from([0, 5000]))
 def test_every_rung_is_one_level_on_a_curved_bank_in_any_direction(angle, curve_m, datum_m):

@@ -40,6 +40,7 @@ def test_honest_noise_is_no_blunder(seed):
     assert found.fit.sigma_px == pytest.approx(1, abs=0.45)
 
 
+@pytest.mark.slow
 @LENSES
 @pytest.mark.parametrize("slip_m", [(0, 0, 0.3), (9, 0, 0), (0, -100_000, 0)])
 def test_a_mistyped_point_is_named_and_left_out(slip_m, lens):
@@ -66,6 +67,7 @@ def test_an_unknown_wide_lens_gets_its_distortion():
 SQUARE_ON = np.array([(x, y, 0.0) for x in (-2, 0, 2) for y in (-1, 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("points", "message"),
     [

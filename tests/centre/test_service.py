@@ -31,6 +31,7 @@ def write_config(folder, broker_url="mqtt://127.0.0.1:1", extra=""):
     return folder / "centre.toml"
 
 
+@pytest.mark.slow
 def test_an_alarm_goes_on_failures_show_in_health_and_sigterm_is_a_clean_end(tmp_path, broker):
     broker.subscribe().client.publish("floodeye/ford/alarm/high", json.dumps(ALARM), 1, True)
     measured = flow(1, **MEASURED)

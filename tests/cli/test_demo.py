@@ -32,6 +32,7 @@ def centre_of(demo):
     return int(centre)
 
 
+@pytest.mark.slow
 def test_levels_rise_and_every_alarm_arrives(demo, tmp_path):
     output, errors = demo.communicate(timeout=240)
     levels = [float(level) for level in re.findall(r"level/quay +([\d.]+) m", output)]
@@ -60,6 +61,7 @@ def test_an_interrupt_leaves_no_daemon_and_no_files(demo, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_it_fails_when_a_daemon_dies(demo):
     os.kill(centre_of(demo), signal.SIGKILL)
     _, errors = demo.communicate(timeout=60)

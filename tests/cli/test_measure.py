@@ -89,6 +89,7 @@ def test_a_video_gives_one_reading(site):
     assert (reading["frames"], reading["level_m"]) == (4, pytest.approx(1.2, abs=0.03))
 
 
+@pytest.mark.slow
 def test_an_unreadable_file_is_blind_and_jobs_change_nothing(site):
     (site / "north/20240102_1030.jpg").write_bytes(b"\xff\xd8\xff")
     done = subprocess.run(
@@ -118,6 +119,7 @@ def test_csv_goes_to_stdout_or_a_file_and_holds_no_formula(site):
     assert (blind["source"], blind["level_m"]) == ("'=1+1,_20240102_1300.jpg", "")
 
 
+@pytest.mark.slow
 def test_pictures_drawn_into_the_archive_are_not_measured_next_time(site):
     first = readings(".", "--plot", "--overlays", "north/seen")
     overlays = sorted((site / "north/seen").iterdir())
@@ -278,6 +280,7 @@ def test_resuming_measures_only_what_is_new_or_changed(site, frozen, measured):
     assert [name[-8:-4] for name in measured] == ["1000", "1100", "1300", "1400"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_with_a_torn_last_write_resumes_to_the_same_result(site, frozen, measured):
     setup = (
         "import os; from floodeye.cli import measure_report\n"

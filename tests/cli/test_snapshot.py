@@ -8,6 +8,7 @@ from tests.cameras import http_server
 from tests.needs import FLOODEYE
 
 
+@pytest.mark.slow
 def test_a_snapshot_makes_the_reference_and_never_replaces_it(tmp_path):
     def snapshot(name):
         command = [FLOODEYE, "snapshot", "--config", "station.toml", "--out", name]

@@ -25,6 +25,7 @@ def waterline(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "--water 100,200 --method published --stride 4"])
 def test_it_writes_a_mask_an_overlay_and_the_line(waterline, tmp_path, options):
     done = waterline(f"burst --out new/out {options}")

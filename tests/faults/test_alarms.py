@@ -14,6 +14,7 @@ from tests.waiting import wait_until
 SIZE = (320, 240)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--once",)])
 def test_a_jump_is_checked_at_once_and_not_in_the_next_slot(
     tmp_path, broker, start_station, options
@@ -32,6 +33,7 @@ def test_a_jump_is_checked_at_once_and_not_in_the_next_slot(
     wait_until(lambda: any(one.topic == "floodeye/ford/cap" for one in centre.heard), "CAP")
 
 
+@pytest.mark.slow
 def test_a_lost_camera_alarms_at_the_usual_pace_and_clears_when_it_is_back(
     tmp_path, broker, monkeypatch
 ):

@@ -110,6 +110,7 @@ def test_a_cut_or_newer_file_is_passed_over(meter, tmp_path, caplog):
     assert "damaged, or from a newer floodeye" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_further_reference_serves_a_bank_that_has_changed(tmp_path):
     winter = Scene("wall", seed=4)
     cv2.imwrite(tmp_path / "winter.png", winter.frame(0.2))

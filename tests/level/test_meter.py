@@ -58,6 +58,7 @@ def test_no_stated_level_blinds_a_gauge(tmp_path, stated_m):
     assert reading.level_m == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_published_method_reads_a_level_and_keeps_the_usual_checks(tmp_path):
     scene = Scene("natural")
     meter = meter_for(

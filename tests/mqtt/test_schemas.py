@@ -101,6 +101,7 @@ def test_a_field_that_the_model_lacks_is_caught():
         hold("level", payload | {"novel": 1})
 
 
+@pytest.mark.slow
 def test_all_that_a_real_station_says_and_hears_fits(tmp_path, broker, start_station):
     key, overlay = tmp_path / "remote.key", tmp_path / "overlay.toml"
     overlay.write_text("[schedule]\nevery_s = 600\n")

@@ -77,6 +77,7 @@ def test_every_command_flag_key_and_payload_field_remains(release):
     assert [fact for part in today for fact in lost(release.surface[part], today[part])] == []
 
 
+@pytest.mark.slow
 def test_a_station_goes_on_where_the_release_stopped(release, tmp_path, broker):
     routes, old = release.surface["routes"]["station"], release.expected["station"]
     new = usage.open_station(release.folder, tmp_path / "station", broker, routes)
@@ -148,6 +149,7 @@ def test_a_lens_and_a_pose_still_lead_to_the_true_level(release, tmp_path):
     assert again["pose"]["position_m"] == pytest.approx(old["pose"]["position_m"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_depth_model_gives_the_same_depths(release, tmp_path):
     package("torch")
     depths_m = usage.predict_depths(release.folder, tmp_path / "survey")

@@ -86,6 +86,7 @@ def test_the_marsh_gives_32_readings_and_one_alarm_and_a_restart_repeats_nothing
     assert latecomer.payloads("floodeye/marsh/level/#") == []
 
 
+@pytest.mark.slow
 def test_readings_made_with_no_broker_outlast_a_kill_and_arrive_later(
     simulated, idle_broker, start_station
 ):
@@ -104,6 +105,7 @@ def test_readings_made_with_no_broker_outlast_a_kill_and_arrive_later(
     assert (will["state"], will["reason"]) == ("offline", "lost")
 
 
+@pytest.mark.slow
 def test_sigterm_gives_status_0_while_the_broker_hangs(simulated, broker, start_station):
     broker.process.send_signal(signal.SIGSTOP)
     station = start_station(simulated)

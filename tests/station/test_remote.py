@@ -58,6 +58,7 @@ def other_broker(tmp_path):
     broker.stop()
 
 
+@pytest.mark.slow
 def test_changes_commands_and_reloads_reach_a_running_station(config, broker, start_station):
     centre, station = Centre(broker), start_station(config)
     centre.ear.wait_for("floodeye/demo/level/quay")

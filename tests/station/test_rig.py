@@ -83,6 +83,7 @@ def has_ended(pid):
         return True
 
 
+@pytest.mark.slow
 def test_once_sends_a_records_waves_with_its_last_level(tmp_path, cameras, mosquitto):
     path = cameras.write_station(tmp_path, mosquitto.url, rig="record_s = 1")
     heard, station = mosquitto.subscribe(), Station(path, tmp_path / "log", "--once")

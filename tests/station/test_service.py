@@ -3,10 +3,13 @@
 import json
 from datetime import datetime
 
+import pytest
+
 from tests.stations import ask_status, write_rendered_site
 from tests.waiting import wait_until
 
 
+@pytest.mark.slow
 def test_a_running_station_reports_to_systemd_the_centre_and_the_technician(
     tmp_path, broker, start_station, systemd
 ):
@@ -36,6 +39,7 @@ def test_a_running_station_reports_to_systemd_the_centre_and_the_technician(
     assert stored["gauges"]["quay"]["last_good"]["seq"] >= 1
 
 
+@pytest.mark.slow
 def test_once_gives_up_in_time_and_the_next_run_delivers_and_says_when_it_wakes(
     tmp_path, idle_broker, start_station
 ):

@@ -7,6 +7,7 @@ from floodeye.stereo.sync import SyncError, synchronise
 from tests.stereo.recorded import LENSES, frames, write_folders, write_video
 
 
+@pytest.mark.slow
 def test_an_offset_between_videos_is_found_despite_a_dropped_frame(tmp_path):
     left = write_video(tmp_path / "a.mp4", {n: frames(n)[0] for n in range(14) if n != 9})
     right = write_video(tmp_path / "b.mkv", {n: frames(n + 5)[1] for n in range(10)})

@@ -136,6 +136,7 @@ def test_another_program_that_holds_the_file_cannot_stop_an_alarm(database):
         assert len(queued(database, "alarm")) == 1
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_and_keeps_the_alarm(database, monkeypatch):
     monkeypatch.setattr("floodeye.store.quota.MEMORY_BYTES", 500_000)
     station = recorder(database, level_alarm())

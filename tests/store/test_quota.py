@@ -1,6 +1,8 @@
 from datetime import timedelta
 from types import SimpleNamespace
 
+import pytest
+
 from floodeye.alarms.station_faults import StationCondition
 from floodeye.store.images import ImageFolder
 from floodeye.store.outbox import Message, Outbox
@@ -42,6 +44,7 @@ def test_old_pictures_go_first_and_routine_ones_before_those_of_alarms(database)
     }
 
 
+@pytest.mark.slow
 def test_history_goes_before_snapshots_and_those_before_unsent_readings(database):
     station = recorder(database, level_alarm(), quota_mb=1)
     Outbox(database).add(

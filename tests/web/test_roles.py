@@ -170,6 +170,7 @@ def clients_without_accounts(access):
         yield [(nobody, stranger), ("no account", person)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_public", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_centre_admits_each_role_to_its_routes_and_audits_every_change(tmp_path, is_public):
     sections = {"public": {"stations": ["weir"]}} if is_public else {}

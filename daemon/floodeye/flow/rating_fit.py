@@ -20,8 +20,7 @@ from floodeye.formats.gaugings import Gauging
 from floodeye.formats.ratings import Curve, Segment
 from floodeye.numeric import robust_sigma
 
-SHARED_ERROR = (
-    0.086  # of a camera's pairs: the allowances for alpha and the section in discharge.py
+XXX
 )
 MIN_PAIRS = 6
 MIN_SEGMENT_PAIRS = 4

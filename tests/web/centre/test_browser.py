@@ -35,6 +35,7 @@ def centre_process(folder, broker):
             centre.kill()
 
 
+@pytest.mark.slow
 def test_an_alarm_reaches_the_overview_and_its_acknowledgement_the_station(
     tmp_path, broker, start_station
 ):

@@ -202,6 +202,7 @@ def test_a_page_sets_no_command_and_reads_only_pictures(tmp_path):
     assert [one.kind for one in load_config(config).cameras] == ["command", "inbox"]
 
 
+@pytest.mark.slow
 def test_control_points_and_a_section_give_a_level_despite_a_blunder(tmp_path):
     config, points = write_station(tmp_path), surveys.control_points(SCENE)
     points.world[2, 0] += 1
@@ -225,6 +226,7 @@ def test_control_points_and_a_section_give_a_level_despite_a_blunder(tmp_path):
         assert "Saved in" in user.get_page("/save")
 
 
+@pytest.mark.slow
 def test_lengths_with_units_and_a_chainage_in_feet_are_saved_in_metres(tmp_path):
     config, points = write_station(tmp_path), surveys.control_points(SCENE)
     controls = [
@@ -250,6 +252,7 @@ def test_lengths_with_units_and_a_chainage_in_feet_are_saved_in_metres(tmp_path)
     assert saved["gauges"][0]["surface"]["start_m"] == section[0, :2].tolist()
 
 
+@pytest.mark.slow
 def test_the_trial_shows_a_spread_of_pictures_and_one_can_become_the_reference(tmp_path):
     config = write_station(tmp_path)
     (tmp_path / "inbox").mkdir(exist_ok=True)

@@ -182,6 +182,7 @@ def test_one_command_leads_from_a_folder_of_pictures_to_a_notice_with_a_picture(
     assert not is_locked(tmp_path / "data")  # the station has ended with the set-up
 
 
+@pytest.mark.slow
 def test_fingers_zoom_place_move_and_delete(tmp_path):
     cv2.imwrite(tmp_path / "bank.png", Scene("natural").frame(0.0))
     with serve_setup(tmp_path / "station.toml") as access, browser_page(PHONE) as page:

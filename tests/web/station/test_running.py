@@ -8,6 +8,8 @@ import sys
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
+import pytest
+
 from floodeye.config.services import Web
 from floodeye.station.view import PageServer
 from tests.browsers import PHONE, browser_page, log_in
@@ -15,6 +17,7 @@ from tests.stations import write_rendered_site
 from tests.waiting import wait_until
 
 
+@pytest.mark.slow
 def test_from_a_taken_port_through_reloads_to_a_page_that_has_lost_its_station(
     tmp_path, idle_broker, start_station
 ):

@@ -68,7 +68,7 @@ def save_draft(draft: StationDraft, station_uid: int | None = None) -> Path | No
     if is_taken or draft.read_disk() != draft.on_disk:
         raise UsageError(
             f"{draft.path.name} or a file beside it was changed by someone else meanwhile, so "
-            "nothing was saved. Start again from the file."
+            "nothing was saved. Press 'Read the file again'."
         )
     try:
         backup = None if draft.is_saved else _write_all(draft, new_files, station_uid)
