@@ -1,4 +1,4 @@
-"""The shoreline on the real scenes: scores on the flood, and crops that hold no shore.
+"""The shoreline on the real scenes: scores, altered copies, and crops surveyed alone.
 
 python benchmarks/survey_shoreline.py
 """
@@ -9,12 +9,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import rasterio
 
 from floodeye.survey.outputs import write_geotiff
 from floodeye.survey.raster import open_raster
+from floodeye.survey.shoreline.alternatives import shares_disagree
 from floodeye.survey.shoreline.detection import ShorelineSettings, detect_water, write_mask
+from floodeye.survey.shoreline.pixels import BANDS, WaterIndex, read_window
 from floodeye.survey.shoreline.results import score_mask, trace_shorelines
-from floodeye.survey.shoreline.thresholds import BANDS, WaterIndex, find_otsu_threshold, read_window
+from floodeye.survey.shoreline.thresholds import find_otsu_threshold
 
 DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SCENES = {
@@ -26,6 +29,8 @@ SCENES = {
     "reef/reef_bgrn.tif": "b,g,r,n",
 }
 CROP_PX = 64
+MUDDY = DATA / "multispectral/muddy_flood"
+LABELLED_CROP_PX = 128
 
 
 def water(raster, path, **settings):
@@ -51,6 +56,64 @@ def flood(path):
         for name, settings in variants.items():
             water(raster, path, **settings)
             show(name)
+
+
+def iou(found, truth):
+    return round(
+        float((found & (truth == 1)).sum() / ((found | (truth == 1)) & (truth >= 0)).sum()), 3
+    )
+
+
+def survey_values(values, grid, path):
+    """Return the mask of these bands, and whether it is reported as uncertain."""
+    copy = path.with_name("copy.tif")
+    with write_geotiff(copy, grid, "float32", None, names=[*BANDS, "swir"][: len(values)]) as write:
+        write(grid.whole, values)
+    with open_raster(copy) as raster:
+        others = detect_water(raster, path, ShorelineSettings(merge=False)).alternatives
+    with open_raster(path) as mask:
+        found = mask.read([1]).values[0] == 1
+    shares = [float(found.mean()), *(other.water_share for other in others)]
+    return found, shares_disagree(min(shares), max(shares))
+
+
+def muddy_flood(path):
+    """Score the chip, copies with other air, silt and noise, and its crops."""
+    with open_raster(MUDDY / "India_900498_S2Hand.tif") as raster:
+        values, grid = raster.read([*BANDS, "swir"]).values, raster.grid
+    with rasterio.open(MUDDY / "India_900498_LabelHand.tif") as label:
+        truth = label.read(1)
+    haze, silt = np.reshape([[75, 45, 28, 12, 2], [0, 5, 20, 25, 0]], (2, 5, 1, 1)) / 1000
+    copies = {
+        "as it is": values,
+        "no haze": values - haze,
+        "more haze": 0.85 * values + haze,
+        "3 % noise": values * np.random.default_rng(0).normal(1, 0.03, truth.shape),
+        "more silt": values + silt * (truth == 1),
+        "twice that": values + 2 * silt * (truth == 1),
+    }
+    for count in (4, 5):
+        for name, copy in copies.items():
+            found, uncertain = survey_values(copy[:count], grid, path)
+            print(f"muddy flood, {count} bands, {name}: IoU {iou(found, truth)}, {uncertain=}")
+        wrong = []
+        for box in (tile.core for tile in grid.tiles(LABELLED_CROP_PX)):
+            found = survey_values(values[:count, *box.slices], grid.crop(box), path)[0]
+            wrong.append((found != truth[box.slices])[truth[box.slices] >= 0].mean())
+        print(f"  {len(wrong)} crops: {np.mean(wrong):.1%} wrong, at worst {max(wrong):.1%}")
+
+
+def sentinel2(path):
+    """Score a product against ESA's classes: 6 is water, and 7 is unclassified."""
+    folder = DATA / "multispectral/sentinel2"
+    with rasterio.open(next(folder.glob("*_SCL_*"))) as source:
+        classes = source.read(1)
+    truth = np.where(np.isin(classes, (2, 4, 5, 6, 7, 11)), classes == 6, -1)
+    with open_raster(folder) as raster:
+        for index in (WaterIndex.MNDWI, WaterIndex.NDWI):
+            found = water(raster, path, index=index)[0]
+            classified = iou(found, np.where(classes == 7, -1, truth))
+            print(f"Sentinel-2, {index}: IoU {iou(found, truth)}; {classified} without class 7")
 
 
 def crop_errors(raster, whole, path):
@@ -80,5 +143,7 @@ def scene(name, path):
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         flood(Path(folder, "water.tif"))
+        muddy_flood(Path(folder, "water.tif"))
+        sentinel2(Path(folder, "water.tif"))
         for name in SCENES:
             scene(name, Path(folder, "water.tif"))

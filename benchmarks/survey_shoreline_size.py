@@ -18,7 +18,7 @@ import rasterio
 
 from floodeye.survey.grid import RasterGrid
 from floodeye.survey.outputs import write_geotiff
-from floodeye.survey.shoreline.thresholds import BANDS
+from floodeye.survey.shoreline.pixels import BANDS
 
 DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SIDE_PX, BUSY_ROWS = 10_000, 2048

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from floodeye.cli.common import length_option
-from floodeye.cli.survey import BandsOption, JsonOption, OutOption, show_progress
+from floodeye.cli.survey import BandsOption, CloudMaskOption, JsonOption, OutOption, show_progress
 from floodeye.errors import UsageError
 from floodeye.files import make_output_folder
 from floodeye.survey import require
@@ -34,9 +34,6 @@ WaterOption = Annotated[
         metavar="FILE",
         help="The water, as a mask or GeoJSON polygons. Without it: where NIR is below green.",
     ),
-]
-CloudMaskOption = Annotated[
-    bool, typer.Option(help="Leave out what a satellite product's own mask calls cloud.")
 ]
 
 _SHAPE, _SCHEDULE = NetworkShape(), TrainingSchedule()  # for their defaults

@@ -26,7 +26,7 @@ BandsOption = Annotated[
         "--bands",
         metavar="NAMES",
         help="Each band in the file's order, as in blue,green,red,nir; - leaves one out. "
-        "Needed unless the file names its bands.",
+        "Needed unless the file names its bands. For a satellite product: the bands to use.",
         show_default=False,
     ),
 ]
@@ -34,10 +34,12 @@ OutOption = Annotated[
     Path,
     typer.Option("--out", metavar="FOLDER", help="Where the results go.", show_default=False),
 ]
+CloudMaskOption = Annotated[
+    bool, typer.Option(help="Leave out what a satellite product's own mask calls cloud.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the report as JSON.")]
 
 _SCENE_NOTES = {"shore": "", "no_water": " (no water)", "only_water": " (only water)"}
-_AREA_HEADINGS = {"area_m2": "area ha", "flooded_m2": "flooded ha", "unseen_m2": "unseen ha"}
 _STOP_REASONS = {
     "spill": "the spill level",
     "edge": "where the water reaches the edge of the data; the lake may hold more",
@@ -60,7 +62,9 @@ def show_progress(steps: Sequence[T], description: str, /) -> Iterator[T]:
 
 @survey.command()
 def shoreline(
-    image: Annotated[Path, typer.Argument(help="A GeoTIFF with blue, green, red and nir bands.")],
+    image: Annotated[
+        Path, typer.Argument(help="An image with a nir band, or a Sentinel-2 or Landsat product.")
+    ],
     out: OutOption,
     later: Annotated[
         Path | None, typer.Argument(help="The same place at a later date.", show_default=False)
@@ -74,60 +78,82 @@ def shoreline(
         typer.Option(metavar="MASK", help="Score IMAGE against this GeoTIFF: 1 water, 0 land."),
     ] = None,
     index: Annotated[
-        str, typer.Option(metavar="ndwi|nir", help="The index that tells water from land.")
-    ] = "ndwi",
+        str | None,
+        typer.Option(
+            metavar="ndwi|mndwi|nir",
+            help="The index that tells water from land; else mndwi if there is a swir band and no "
+            "--threshold, or ndwi.",
+        ),
+    ] = None,
     threshold: Annotated[
         float | None, typer.Option(help="Use this threshold of the index, not the scene's own.")
     ] = None,
     merge: Annotated[bool, typer.Option(help="Merge segments that no edge separates.")] = True,
+    cloud_mask: CloudMaskOption = True,
     as_json: JsonOption = False,
 ) -> None:
     """Map the water and its shoreline; with two dates, the land gained and lost."""
     require("survey")
     from floodeye.survey.raster import open_raster
     from floodeye.survey.shoreline.detection import ShorelineSettings
+    from floodeye.survey.shoreline.pixels import WaterIndex
     from floodeye.survey.shoreline.results import RASTER_FILES, check_inputs, survey_shoreline
-    from floodeye.survey.shoreline.thresholds import WaterIndex
 
-    _check_threshold(index.lower(), threshold)
+    _check_threshold((index or "ndwi").lower(), threshold)
     check_output_folder("--out", out, filter(None, (image, later, reference)), RASTER_FILES)
-    settings = ShorelineSettings(WaterIndex(index.lower()), threshold, merge)
+    settings = ShorelineSettings(WaterIndex(index.lower()) if index else None, threshold, merge)
     with ExitStack() as files:
-        first = files.enter_context(open_raster(image, bands))
-        second = files.enter_context(open_raster(later, later_bands or bands)) if later else None
+        first, second = files.enter_context(open_raster(image, bands, cloud_mask=cloud_mask)), None
+        if later:
+            opened = open_raster(later, later_bands or bands, cloud_mask=cloud_mask)
+            second = files.enter_context(opened)
         truth = files.enter_context(open_raster(reference)) if reference else None
-        check_inputs(first, second, truth)
+        check_inputs(first, second, truth, settings.choose_index(*filter(None, (first, second))))
         make_output_folder("--out", out)
         report = survey_shoreline(first, second, truth, out, settings, show_progress)
     typer.echo(json.dumps(report) if as_json else "\n".join(_describe_shoreline(report, out)))
 
 
 def _check_threshold(index: str, threshold: float | None) -> None:
-    if index not in ("ndwi", "nir"):
-        raise UsageError("--index: give ndwi or nir")
-    if threshold is not None and index == "ndwi" and not -1 < threshold < 1:
-        raise UsageError("--threshold: NDWI lies between -1 and 1; for NIR, add --index nir")
+    if index not in ("ndwi", "mndwi", "nir"):
+        raise UsageError("--index: give ndwi, mndwi or nir")
+    if threshold is not None and index != "nir" and not -1 < threshold < 1:
+        raise UsageError(
+            f"--threshold: {index.upper()} lies between -1 and 1; for NIR, add --index nir"
+        )
     if threshold is not None and not math.isfinite(threshold):
         raise UsageError("--threshold: give a number")
 
 
 def _describe_shoreline(report: Mapping[str, Any], out: Path) -> Iterator[str]:
     for date in filter(None, (report, report.get("later"))):
+        length = "m" if "shoreline_m" in date else "px"
         yield (
-            f"{date['image']}: water {_hectares(date['water_m2'])} ha, land "
-            f"{_hectares(date['land_m2'])} ha, shoreline {date['shoreline_m']:,.0f} m"
-            f"{_SCENE_NOTES[date['scene']]}"
+            f"{date['image']}: water {_shoreline_area(date, 'water')}, land "
+            f"{_shoreline_area(date, 'land')}, shoreline {date[f'shoreline_{length}']:,.0f} "
+            f"{length}{_SCENE_NOTES[date['scene']]}"
         )
+        if date.get("cloud_share"):
+            yield f"Cloud hides {date['cloud_share']:.0%} of it, where any water is not counted."
+        if date["uncertain"]:
+            low, high = date["water_share_range"]
+            yield f"Uncertain: {low:.1%} to {high:.1%} of it may be water."
     if scores := report.get("reference"):
         shown = (f"{k} {'none' if v is None else format(v, '.3f')}" for k, v in scores.items())
         yield f"Against the reference: {', '.join(shown)}"
     if change := report.get("change"):
         yield (
-            f"Land gained {_hectares(change['land_gained_m2'])} ha, "
-            f"lost {_hectares(change['land_lost_m2'])} ha, "
-            f"of {_hectares(change['compared_m2'])} ha compared"
+            f"Land gained {_shoreline_area(change, 'land_gained')}, "
+            f"lost {_shoreline_area(change, 'land_lost')}, "
+            f"of {_shoreline_area(change, 'compared')} compared"
         )
     yield f"Results: {out}"
+
+
+def _shoreline_area(report: Mapping[str, Any], name: str) -> str:
+    if f"{name}_px" in report:
+        return f"{report[f'{name}_px']:,.0f} px"
+    return f"{_hectares(report[f'{name}_m2'])} ha"
 
 
 def _hectares(area_m2: float) -> str:
@@ -137,7 +163,8 @@ def _hectares(area_m2: float) -> str:
 @survey.command()
 def texture(
     images: Annotated[
-        list[Path], typer.Argument(metavar="IMAGE...", help="PNG, JPEG, TIFF or GeoTIFF.")
+        list[Path],
+        typer.Argument(metavar="IMAGE...", help="PNG, JPEG, TIFF, GeoTIFF or a satellite product."),
     ],
     bands: BandsOption = None,
     levels: Annotated[
@@ -166,6 +193,7 @@ def texture(
         int | None, typer.Option(min=1, metavar="PX", help="The step between windows; else 1.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where the maps go.")] = None,
+    cloud_mask: CloudMaskOption = True,
     as_json: JsonOption = False,
 ) -> None:
     """Measure coarseness, contrast, busyness, complexity and strength (NGTDM)."""
@@ -184,7 +212,7 @@ def texture(
         _prepare_maps(images, window, step or 1, distance, out)
     for path in images:
         with ExitStack() as files:
-            image = files.enter_context(open_grey(path, bands))
+            image = files.enter_context(open_grey(path, bands, cloud_mask))
             if mask:
                 image = apply_mask(image, files.enter_context(open_grey(mask)))
             image = quantise_image(image, levels, value_range)
@@ -193,7 +221,8 @@ def texture(
                 maps, layout = out / f"{path.stem}_texture.tif", CellLayout(window, step or 1)
                 write_texture_maps(maps, image, around, layout, show_progress)
         text = f"{path}: " + ", ".join(f"{name} {value:.4g}" for name, value in features.items())
-        print(json.dumps({"source": str(path), **features}) if as_json else text, flush=True)
+        report = {"source": str(path), **features, **image.cloud_report}
+        print(json.dumps(report) if as_json else text, flush=True)
 
 
 def _parse_range(text: str | None) -> tuple[float, float] | None:
@@ -223,7 +252,9 @@ def _prepare_maps(
 
 @survey.command()
 def landcover(
-    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A GeoTIFF.")],
+    image: Annotated[
+        Path, typer.Argument(metavar="IMAGE", help="A GeoTIFF, a satellite product or a picture.")
+    ],
     labels: Annotated[
         Path, typer.Option(metavar="GEOJSON", help="A few polygons of each class, well apart.")
     ],
@@ -240,6 +271,7 @@ def landcover(
     flood: Annotated[
         Path | None, typer.Option(metavar="MASK", help="A GeoTIFF: 1 water, 0 land.")
     ] = None,
+    cloud_mask: CloudMaskOption = True,
     as_json: JsonOption = False,
 ) -> None:
     """Classify water, forest, field and urban land by texture, from labelled polygons."""
@@ -249,8 +281,8 @@ def landcover(
     from floodeye.survey.raster import open_raster
 
     with ExitStack() as files:
-        raster = files.enter_context(open_raster(image, bands))
-        polygons = read_labels(labels, raster.grid.crs, attribute)
+        raster = files.enter_context(open_raster(image, bands, cloud_mask=cloud_mask, alone=True))
+        polygons = read_labels(labels, raster.grid.crs, attribute, raster.grid.in_pixels)
         water = FloodMask(files.enter_context(open_raster(flood)), raster.grid) if flood else None
         scene = CellRaster(raster, FeatureSet(window, glcm, colour))
         make_output_folder("--out", out)
@@ -261,16 +293,18 @@ def landcover(
 def _describe_land_cover(report: dict[str, Any], preview: Path) -> str:
     accuracy, names = report["accuracy"], list(report["classes"])
     rows = list(report["classes"].items())
-    if report["unclassified"]["area_m2"]:
+    if any(report["unclassified"].values()):
         rows.append(("no data", report["unclassified"]))
-    keys = [key for key in _AREA_HEADINGS if key in report["unclassified"]]
-    areas = [[name, *(_hectares(row[key]) for key in keys)] for name, row in rows]
+    keys = list(report["unclassified"])
+    headings = [key.replace("_m2", " ha").replace("_px", " px") for key in keys]
+    show = _hectares if "area_m2" in keys else "{:,.0f}".format
+    areas = [[name, *(show(row[key]) for key in keys)] for name, row in rows]
     confusion = [
         [name, *map(str, row), *(_percent(accuracy[key][name]) for key in ("recall", "precision"))]
         for name, row in zip(names, accuracy["confusion"], strict=True)
     ]
     return (
-        f"{_format_table([['class', *(_AREA_HEADINGS[key] for key in keys)], *areas])}\n\n"
+        f"{_format_table([['class', *headings], *areas])}\n\n"
         f"accuracy on {accuracy['blocks']} blocks, each left out of training in turn: "
         f"{_percent(accuracy['overall'])} of {accuracy['cells']:,} cells\n"
         f"{_format_table([['labelled / found', *names, 'recall', 'precision'], *confusion])}\n"
@@ -305,7 +339,8 @@ def storage(
     top_m: Annotated[float | None, length_option("End the table at this level.")] = None,
     step_m: Annotated[float, length_option("The step between the table's levels.")] = 0.05,
     cell_m: Annotated[
-        float | None, length_option("The cell size for points. Without it: four points a cell.")
+        float | None,
+        length_option("The cell size for points (else four points a cell), or of a plain picture."),
     ] = None,
     islands: Annotated[
         bool, typer.Option("--islands", help="Holes in the model are land, not gaps to fill.")
@@ -351,13 +386,16 @@ def _parse_point(text: str) -> tuple[float, float]:
 
 def _describe_storage(report: dict[str, Any], out: Path) -> Iterator[str]:
     x, y = report["bottom_at"]
+    area, volume = ("px", "px_m") if "area_px" in report else ("m2", "m3")
+    area_top, volume_top = report[f"area_{area}"], report[f"volume_{volume}"]
+    unit = volume.replace("_", " ")
     yield f"The basin's bottom is at {report['bottom_m']:.3f} m, at {x:.10g},{y:.10g}."
     yield f"The table stops at {report['top_m']:.3f} m, {_STOP_REASONS[report['stop']]}."
-    yield f"There it covers {report['area_m2']:,.0f} m2 and holds {report['volume_m3']:,.0f} m3."
+    yield f"There it covers {area_top:,.0f} {area} and holds {volume_top:,.0f} {unit}."
     if report["holes"] == "islands":
         yield "Holes in the model count as land."
-    elif filled_m2 := report["filled_m2"]:
-        share = filled_m2 / report["area_m2"]
+    elif filled := report[f"filled_{area}"]:
+        share = filled / area_top
         yield f"Holes make {share:.1%} of that area, and were filled from their rims."
     else:
         yield "The model has no holes under that water."
@@ -365,7 +403,7 @@ def _describe_storage(report: dict[str, Any], out: Path) -> Iterator[str]:
         yield f"The depths end in {depth_m:.2f} m of water on average; beyond, none is counted."
     for hollow in report["hollows"]:
         yield (
-            f"At {hollow['level_m']:.3f} m a hollow of {hollow['volume_m3']:,.0f} m3 joins; "
-            "if it lies beyond the dam, give a lower --top-m."
+            f"At {hollow['level_m']:.3f} m a hollow of {hollow[f'volume_{volume}']:,.0f} {unit} "
+            "joins; if it lies beyond the dam, give a lower --top-m."
         )
     yield f"Wrote storage.csv, storage.json and storage.png in {out}."

@@ -10,12 +10,16 @@ from floodeye.cli.survey import survey
 
 SEA, GRASS = (500, 600, 350, 150), (500, 800, 600, 3000)
 SOIL, SHADE = (1400, 1900, 2000, 2000), (260, 240, 150, 130)
+# With SWIR.
+SILT, WET_SAND = (1300, 1350, 1400, 950, 100), (1300, 1300, 1300, 1200, 1500)
+CROP, FLOODED_CROP = (1000, 1000, 800, 1800, 1600), (900, 900, 700, 1400, 250)
+SNOW, THIN_CLOUD = (8000, 7800, 7600, 6500, 600), (2600, 2400, 2100, 2800, 900)
 
 
 def ground(kind, shape=(96, 96), texture=None, seed=0):
-    texture = (0.005 if kind is SEA else 0.08) if texture is None else texture
+    texture = (0.005 if kind in (SEA, SILT) else 0.08) if texture is None else texture
     random = np.random.default_rng(seed)
-    light = random.normal(1, texture, shape) * random.normal(1, 0.005, (4, *shape))
+    light = random.normal(1, texture, shape) * random.normal(1, 0.005, (len(kind), *shape))
     return np.array(kind)[:, None, None] * light
 
 

@@ -2,12 +2,15 @@
 
 import json
 
+import cv2
 import numpy as np
 import pytest
 from rasterio.warp import transform
+from typer.testing import CliRunner
 
+from floodeye.cli.survey import survey
 from floodeye.errors import UsageError
-from tests.survey.shoreline.scenes import SEA, coast, ground, read, run, save
+from tests.survey.shoreline.scenes import CROP, SEA, SILT, coast, ground, read, run, save
 
 
 def test_the_shore_is_placed_on_the_map_and_gaps_in_the_data_are_no_shore(tmp_path):
@@ -36,6 +39,59 @@ def test_two_dates_on_different_grids_are_aligned(tmp_path, columns, gained, los
     change = run(tmp_path, coast(), later)[0]["change"]
     assert list(change.values()) == [96 * 4 * width for width in (gained, lost, 86)]
     assert (read(tmp_path / "out/change.tif")[:, :10] == 255).all()
+
+
+def flood(columns, water=SILT):
+    return np.dstack([ground(water, (64, columns), 0.005), ground(CROP, (64, 96 - columns))])
+
+
+@pytest.mark.parametrize(
+    ("words", "index"),
+    [
+        ("", "mndwi"),
+        ("--index ndwi", "ndwi"),
+        ("--threshold 0", "ndwi"),
+        ("--index mndwi --threshold 0.4", "mndwi"),
+    ],
+)
+def test_swir_is_used_unless_the_options_say_otherwise(tmp_path, words, index):
+    report, _ = run(tmp_path, flood(48), *words.split(), order="b,g,r,n,swir")
+    assert (report["index"], report["water_share"], report["warning"]) == (index, 0.5, None)
+
+
+def test_mndwi_without_swir_is_refused(tmp_path):
+    with pytest.raises(UsageError, match="swir"):
+        run(tmp_path, coast(), "--index", "mndwi")
+
+
+def test_a_doubtful_flood_is_reported_with_the_flags_that_map_it(tmp_path, caplog):
+    bands = flood(48, water=(1300, 1350, 1400, 1450, 100))[:4]
+    report, _ = run(tmp_path, bands)
+    assert (report["scene"], report["uncertain"]) == ("no_water", True)
+    assert report["water_share_range"] == pytest.approx([0, 0.5], abs=0.01)
+    flags = report["alternatives"][-1]["flags"]
+    assert flags in report["warning"]
+    assert report["warning"] in caplog.text
+    assert run(tmp_path, bands, *flags.split())[0]["water_share"] == 0.5
+
+
+def test_a_gap_on_either_date_is_no_change_and_both_dates_use_one_index(tmp_path):
+    before, after = flood(48), flood(60)[:4]
+    before[:, :10] = after[:, 50:] = np.nan
+    later = save(tmp_path / "later.tif", after)
+    report, _ = run(tmp_path, before, later, "--later-bands", "b,g,r,n", order="b,g,r,n,swir")
+    assert report["index"] == report["later"]["index"] == "ndwi"
+    assert list(report["change"].values()) == [0, 40 * 12 * 4, 40 * 96 * 4]
+
+
+def test_a_colour_infrared_picture_is_measured_in_pixels(tmp_path):
+    path = tmp_path / "picture.png"
+    cv2.imwrite(str(path), np.dstack(coast()[1:] / 16).astype(np.uint8))
+    words = ["shoreline", str(path), "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(survey, [*words, "--bands", "nir,red,green"])
+    assert "water 3,840 px, land 5,376 px, shoreline 95 px" in result.stdout
+    with pytest.raises(UsageError, match="near infrared"):
+        CliRunner().invoke(survey, words, catch_exceptions=False)
 
 
 def test_open_water_has_no_shoreline(tmp_path):

@@ -8,16 +8,33 @@ import pytest
 from floodeye.survey import no_progress
 from floodeye.survey.raster import open_raster
 from floodeye.survey.shoreline.detection import ShorelineSettings, detect_water, sample_scene
+from floodeye.survey.shoreline.pixels import read_window
 from floodeye.survey.shoreline.results import score_mask, trace_shorelines
-from floodeye.survey.shoreline.thresholds import find_otsu_threshold, read_window
+from floodeye.survey.shoreline.thresholds import find_otsu_threshold
 from tests.needs import real_data
-from tests.survey.shoreline.scenes import GRASS, SEA, SHADE, SOIL, coast, ground, read, save
+from tests.survey.shoreline.scenes import (
+    CROP,
+    FLOODED_CROP,
+    GRASS,
+    SEA,
+    SHADE,
+    SILT,
+    SNOW,
+    SOIL,
+    THIN_CLOUD,
+    WET_SAND,
+    coast,
+    ground,
+    read,
+    save,
+)
 
 
 @pytest.fixture
 def water(tmp_path):
     def find_water(bands, **settings):
-        with open_raster(save(tmp_path / "scene.tif", bands), "b,g,r,n") as raster:
+        names = "b,g,r,n" + (",swir" if len(bands) == 5 else "")
+        with open_raster(save(tmp_path / "scene.tif", bands), names) as raster:
             detect_water(raster, tmp_path / "water.tif", ShorelineSettings(**settings))
         return read(tmp_path / "water.tif")
 
@@ -49,6 +66,47 @@ def test_a_lone_pond_or_islet_is_found(water, around, spot):
 def test_bare_soil_beside_a_small_lake_is_land(water):
     bands = np.dstack([coast(15), ground(SOIL, (96, 40))])
     assert water(bands).sum() == 96 * 15
+
+
+def strips(*kinds_and_widths):
+    return np.dstack([ground(kind, (64, width)) for kind, width in kinds_and_widths])
+
+
+@pytest.mark.parametrize("count", [4, 5])
+@pytest.mark.parametrize(("silt", "sand", "crop"), [(40, 20, 40), (3, 0, 125), (95, 0, 5)])
+def test_muddy_water_is_told_from_wet_sand_at_any_share(water, count, silt, sand, crop):
+    mask = water(strips((SILT, silt), (WET_SAND, sand), (CROP, crop))[:count])
+    assert mask[:, :silt].all()
+    assert mask[:, silt:].mean() < 0.01
+
+
+def test_a_clear_sea_does_not_hide_a_muddy_flood(water):
+    bands = np.dstack([ground(SEA, (64, 60)), strips((SILT, 20), (CROP, 40))[:4]])
+    assert (water(bands) == (np.arange(120) < 80)).all()
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4])
+def test_swir_finds_flooded_crops_but_not_snow_or_thin_cloud(water, scale):
+    bands = strips((FLOODED_CROP, 20), (CROP, 60), (SNOW, 20), (THIN_CLOUD, 20))
+    assert (water(bands * scale) == (np.arange(120) < 20)).all()
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4])
+@pytest.mark.parametrize(("kind", "expected"), [(SILT, 1), (SNOW, 0), (WET_SAND, 0)])
+def test_one_kind_of_ground_is_not_split_by_swir(water, scale, kind, expected):
+    assert (water(ground(kind, (32, 32)) * scale) == expected).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "min_iou"), [(4, 0.88), (5, 0.93)])
+def test_a_real_muddy_flood_is_found_whole_and_in_tiles(water, count, min_iou):
+    with open_raster(real_data("multispectral/muddy_flood/India_900498_S2Hand.tif")) as raster:
+        bands = raster.read(["blue", "green", "red", "nir", "swir"][:count]).values
+    truth = read(real_data("multispectral/muddy_flood/India_900498_LabelHand.tif"))
+    mask = water(bands)
+    found, wet = (mask == 1) & (truth >= 0), truth == 1
+    assert (found & wet).sum() / (found | wet).sum() > min_iou
+    assert (water(bands, tile_px=192) == mask).all()
 
 
 def test_shade_and_puddles_are_dropped_but_a_pond_is_kept(water):

@@ -1,5 +1,6 @@
-"""Find where the water ends in a four-band image, after Aktaş, Can and Yarman Vural.
+"""Find where the water ends in a multispectral image, after Aktaş, Can and Yarman Vural.
 
-`thresholds` decides what counts as water, `segments` divides the image, `detection` combines the
-two into a mask, and `results` traces, compares and scores masks.
+`pixels` reads the bands. `thresholds` decides what counts as water, or `swir` where the scene has
+that band, and `alternatives` what else might. `segments` divides the image, `detection` makes the
+mask, and `results` traces, compares and scores masks.
 """

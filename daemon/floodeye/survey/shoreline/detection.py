@@ -19,6 +19,8 @@ from floodeye.survey import Track, no_progress
 from floodeye.survey.grid import TILE_PX, Box, RasterGrid, Tile
 from floodeye.survey.outputs import write_geotiff
 from floodeye.survey.raster import Raster
+from floodeye.survey.shoreline.alternatives import Alternative, find_alternatives
+from floodeye.survey.shoreline.pixels import BANDS, EPSILON, Pixels, WaterIndex, read_window
 from floodeye.survey.shoreline.segments import (
     CELL_MARGIN_PX,
     CELL_PX,
@@ -29,16 +31,10 @@ from floodeye.survey.shoreline.segments import (
     group_nodes,
     min_segment_px,
 )
-from floodeye.survey.shoreline.thresholds import (
-    EPSILON,
-    BandWindow,
-    PixelSample,
-    WaterIndex,
-    WaterThresholds,
-    find_thresholds,
-    is_all_water,
-    read_window,
-)
+from floodeye.survey.shoreline.swir import SwirThresholds, find_swir_thresholds
+from floodeye.survey.shoreline.thresholds import WaterThresholds, find_thresholds, is_all_water
+
+Thresholds = WaterThresholds | SwirThresholds
 
 DRY, WATER, NO_DATA = 0, 1, 255  # values of a mask
 MASK_COLOURS = {DRY: (235, 225, 200), WATER: (0, 120, 255)}
@@ -51,7 +47,8 @@ ALL_WATER_SHARE = 0.95  # a segment with this much water is all water
 FIRM_LAND_MARGIN = 0.6  # of the way from the thresholds to typical land
 MIN_SHADOW_ROUGHNESS = 0.15  # open water stays under this, ripples and sensor noise included
 MAX_SHADOW_BRIGHTNESS = 0.5  # of the land's; weedy ponds are as rough as shade, but lighter
-MAX_SHADOW_NDWI = 0.4
+MAX_SHADOW_INDEX = 0.4  # NDWI, and MNDWI where there is SWIR
+UNPLACED_PIXEL_M = 10.0  # assumed for the smallest area in a picture with no georeference
 MIN_SHADOW_INNER_PX = 4
 
 
@@ -59,26 +56,63 @@ MIN_SHADOW_INNER_PX = 4
 class ShorelineSettings:
     """The options of `floodeye survey shoreline`. `tile_px` is a multiple of CELL_PX."""
 
-    index: WaterIndex = WaterIndex.NDWI
+    index: WaterIndex | None = None
     threshold: float | None = None
     merge: bool = True
     tile_px: int = TILE_PX
 
+    def choose_index(self, *scenes: Raster) -> WaterIndex:
+        """Return the given index, else MNDWI if all scenes have SWIR and no threshold is given."""
+        by_swir = self.threshold is None and all("swir" in scene.bands for scene in scenes)
+        return self.index or (WaterIndex.MNDWI if by_swir else WaterIndex.NDWI)
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What decided a mask. `thresholds` is None if the scene was not split."""
+
+    index: WaterIndex
+    thresholds: Thresholds | None
+    alternatives: list[Alternative]
+    """The plausible thresholds; none if the user gave one."""
+
 
 def detect_water(
     raster: Raster, path: Path, settings: ShorelineSettings, track: Track = no_progress
-) -> WaterThresholds | None:
-    """Write the mask to `path`. Return the thresholds, or None for a scene without a shore."""
-    scene, grid = sample_scene(raster, track), raster.grid
-    thresholds = find_thresholds(scene.sample, settings.index, settings.threshold)
-    if thresholds is None:
-        value = WATER if is_all_water(scene.sample, settings.index, settings.threshold) else DRY
+) -> Detection:
+    """Write the mask to `path`, and return what decided it."""
+    index, given = settings.choose_index(raster), settings.threshold
+    scene = sample_scene(raster, track, with_swir=index is WaterIndex.MNDWI)
+    sample = scene.sample
+    thresholds: Thresholds | None = None
+    if index is WaterIndex.MNDWI and given is None:
+        thresholds, all_water = find_swir_thresholds(sample), True
+        if thresholds is None and np.isinf(sample.white_level):
+            index = WaterIndex.NDWI  # in unknown units, only NDWI tells open water from snow
+    if index is not WaterIndex.MNDWI or given is not None:
+        thresholds = find_thresholds(sample, index, given)
+        all_water = is_all_water(sample, index, given)
+    if thresholds:
+        _write_split_mask(scene, path, thresholds, settings, track)
+        likely = thresholds.is_likely(sample, thresholds.margin)
+    else:
+        value, likely = WATER if all_water else DRY, np.full(sample.valid.shape, all_water)
         uniform = (
-            (tile.core, np.where(read_window(raster, tile.core).valid, value, NO_DATA))
-            for tile in track(grid.tiles(), "Writing")
+            (tile.core, np.where(scene.read(tile.core).valid, value, NO_DATA))
+            for tile in track(raster.grid.tiles(), "Writing")
         )
-        write_mask(path, grid, uniform)
-        return None
+        write_mask(path, raster.grid, uniform)
+    return Detection(index, thresholds, find_alternatives(sample, likely) if given is None else [])
+
+
+def _write_split_mask(
+    scene: "SampledScene",
+    path: Path,
+    thresholds: Thresholds,
+    settings: ShorelineSettings,
+    track: Track,
+) -> None:
+    grid = scene.raster.grid
     rule = scene.fit_merge_rule(track) if settings.merge else None
     boxes = [tile.core for tile in grid.tiles(settings.tile_px)]
     # Beside the result, since the system's temporary folder may be held in memory.
@@ -95,7 +129,6 @@ def detect_water(
         bodies.join()
         masks = ((box, _keep_bodies(bodies, box, scene.min_px)) for box in track(boxes, "Writing"))
         write_mask(path, grid, masks)
-    return thresholds
 
 
 def write_mask(path: Path, grid: RasterGrid, pieces: Iterable[tuple[Box, Ints]]) -> None:
@@ -112,7 +145,7 @@ class SampledScene:
     """A raster with the statistics that are fixed once for all of it, so that its tiles agree."""
 
     raster: Raster
-    sample: PixelSample
+    sample: Pixels
     white: Floats
     """Full brightness in each band: the 99th percentile of visible brightness, or of NIR."""
     blocks: list[Box]
@@ -121,50 +154,58 @@ class SampledScene:
     @property
     def min_px(self) -> int:
         """The smallest area of a segment or a body of water."""
-        return min_segment_px(math.sqrt(self.raster.grid.pixel_area_m2))
+        grid = self.raster.grid
+        return min_segment_px(UNPLACED_PIXEL_M if grid.in_pixels else math.sqrt(grid.pixel_area_m2))
 
-    def segment(self, window: BandWindow) -> Ints:
+    def read(self, box: Box) -> Pixels:
+        """Read a box, with the same bands as the sample."""
+        return read_window(self.raster, box, with_swir=self.sample.has_swir)
+
+    def segment(self, window: Pixels) -> Ints:
         """Label the mean-shift segments of a window."""
-        scaled = window.bands / self.white
+        scaled = window.bands[: len(BANDS)] / self.white
         visible = (np.moveaxis(np.clip(scaled[:3], 0, 1), 0, -1) * 255).astype(np.uint8)
         layers = np.concatenate([scaled, window.ndwi[None]])
         return find_segments(visible, layers, window.valid, self.min_px)
 
-    def pair_segments(self, window: BandWindow, labels: Ints) -> SegmentPairs:
+    def pair_segments(self, window: Pixels, labels: Ints) -> SegmentPairs:
         """List the neighbouring segments of a window."""
-        return find_segment_pairs(labels, window.bands / self.white, window.ndwi, window.valid)
+        return find_segment_pairs(
+            labels, window.bands[: len(BANDS)] / self.white, window.ndwi, window.valid
+        )
 
     def fit_merge_rule(self, track: Track) -> MergeRule:
         """Fit the rule to some blocks, drawn with a fixed seed: a regular step might line up."""
         chosen = np.random.default_rng(0).permutation(len(self.blocks))[:MERGE_RULE_BLOCKS]
         terms = []
         for number in track(list(chosen), "Scoring borders"):
-            window = read_window(self.raster, self.blocks[number])
+            window = self.read(self.blocks[number])
             terms.append(self.pair_segments(window, self.segment(window)).terms)
         return MergeRule.fit(np.concatenate(terms))
 
 
-def sample_scene(raster: Raster, track: Track) -> SampledScene:
+def sample_scene(raster: Raster, track: Track, *, with_swir: bool = False) -> SampledScene:
     """Draw up to about SAMPLE_PX pixels evenly from a raster."""
     step = math.ceil(math.sqrt(raster.grid.rows * raster.grid.columns / SAMPLE_PX))
     samples, blocks = [], []
     for tile in track(raster.grid.tiles(BLOCK_PX), "Sampling"):
-        window = read_window(raster, tile.core)
+        window = read_window(raster, tile.core, with_swir=with_swir)
         if window.valid.any():
-            layers = (window.ndwi, window.nir, window.roughness, window.brightness)
+            layers = (*window.bands, window.roughness)
             valid = window.valid[::step, ::step]
             samples.append(np.stack([layer[::step, ::step][valid] for layer in layers]))
             blocks.append(tile.core)
     if not any(block.size for block in samples):
         raise UsageError(f"{raster.path}: holds next to no data; check its no-data value")
-    sample = PixelSample(*np.concatenate(samples, axis=1))
+    drawn = np.concatenate(samples, axis=1)
+    sample = Pixels(drawn[:-1], np.ones(drawn.shape[1], bool), drawn[-1])
     visible, nir = (float(np.percentile(v, 99)) + EPSILON for v in (sample.brightness, sample.nir))
     white = np.array([visible, visible, visible, nir], np.float32)[:, None, None]
     return SampledScene(raster, sample, white, blocks)
 
 
 def _segment_tile(
-    scene: SampledScene, core: Box, thresholds: WaterThresholds, rule: MergeRule | None
+    scene: SampledScene, core: Box, thresholds: Thresholds, rule: MergeRule | None
 ) -> tuple[Ints, list[Floats], Ints]:
     """Return a tile's merged segments, the layers that `_decide_water` sums, and its grades."""
     # One more cell on each side, with its margin, scores the borders that leave the tile.
@@ -172,7 +213,7 @@ def _segment_tile(
     near, far = grid.pad(core, CELL_PX), grid.pad(core, CELL_PX + CELL_MARGIN_PX)
     box = replace(far, top=near.top, left=near.left)
     tile = Tile(overlap_next_tiles(grid, core), box)
-    window = read_window(scene.raster, box)
+    window = scene.read(box)
     labels = scene.segment(window) if window.valid.any() else np.zeros(box.shape, np.int32)
     if rule and window.valid.any():
         # Segments further out were cut short by the window, and must not join any.
@@ -181,7 +222,8 @@ def _segment_tile(
     wet = grades >= LIKELY_WATER
     # The step at a bank is no texture, so only pixels with water all round them count.
     inner = cv2.erode(wet.astype(np.uint8), np.ones((5, 5), np.uint8))
-    appearance = (inner * layer for layer in (window.roughness, window.brightness, window.ndwi))
+    wetness = np.maximum(window.ndwi, window.mndwi) if window.has_swir else window.ndwi
+    appearance = (inner * layer for layer in (window.roughness, window.brightness, wetness))
     layers = [grades != UNSEEN, wet, inner, *appearance]
     return tile.crop(labels), [tile.crop(layer) for layer in layers], tile.crop(grades)
 
@@ -191,7 +233,7 @@ def overlap_next_tiles(grid: RasterGrid, core: Box) -> Box:
     return replace(grid.pad(core, 1), top=core.top, left=core.left)
 
 
-def _grade_pixels(window: BandWindow, thresholds: WaterThresholds, min_px: int) -> Ints:
+def _grade_pixels(window: Pixels, thresholds: Thresholds, min_px: int) -> Ints:
     grades = np.full(window.valid.shape, LAND, np.uint8)
     grades[thresholds.is_likely(window, thresholds.margin)] = LIKELY_WATER
     grades[thresholds.is_sure(window)] = SURE_WATER
@@ -205,17 +247,17 @@ def _grade_pixels(window: BandWindow, thresholds: WaterThresholds, min_px: int) 
     return grades
 
 
-def _decide_water(labels: Ints, sums: Floats, grades: Ints, thresholds: WaterThresholds) -> Mask:
+def _decide_water(labels: Ints, sums: Floats, grades: Ints, thresholds: Thresholds) -> Mask:
     """Mark the water: fill the segments that are nearly all water, and drop those of shadow."""
     valid_px, wet_px, inner_px = sums[:3]
     filled = (wet_px >= ALL_WATER_SHARE * valid_px)[labels] & (grades == LAND)
     # Shadow is dark, and about as textured as the land in the sun.
-    roughness, brightness, ndwi = sums[3:] / inner_px.clip(1)
+    roughness, brightness, wetness = sums[3:] / inner_px.clip(1)
     is_shadow = (
         (inner_px >= MIN_SHADOW_INNER_PX)
         & (roughness > max(MIN_SHADOW_ROUGHNESS, 0.75 * thresholds.land_roughness))
         & (brightness < MAX_SHADOW_BRIGHTNESS * thresholds.land_brightness)
-        & (ndwi < MAX_SHADOW_NDWI)
+        & (wetness < MAX_SHADOW_INDEX)
     )
     return np.asarray(((grades >= LIKELY_WATER) | filled) & ~is_shadow[labels])
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,19 @@ from floodeye.survey.outputs import (
     write_png,
 )
 from floodeye.survey.raster import Raster, open_raster
+from floodeye.survey.shoreline.alternatives import shares_disagree
 from floodeye.survey.shoreline.detection import (
     DRY,
     MASK_COLOURS,
     NO_DATA,
     WATER,
+    Detection,
     ShorelineSettings,
     detect_water,
     overlap_next_tiles,
 )
-from floodeye.survey.shoreline.thresholds import BANDS, WaterIndex
+from floodeye.survey.shoreline.pixels import WaterIndex
+from floodeye.survey.shoreline.thresholds import WaterThresholds
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +53,26 @@ _COLOURS = MASK_COLOURS | {GAINED: (255, 220, 0), LOST: (230, 0, 120)}
 _CONTOUR_LEVEL = 0.49  # just under a half, so that water which touches at a corner is one body
 
 
-def check_inputs(image: Raster, later: Raster | None, reference: Raster | None) -> None:
+def check_inputs(
+    image: Raster, later: Raster | None, reference: Raster | None, index: WaterIndex
+) -> None:
     """Raise a UsageError for a file that does not fit, before any work is done."""
     for scene in filter(None, (image, later)):
-        scene.require_bands(*BANDS)
+        _check_bands(scene, index)
+        scene.require_clear()
     for other in filter(None, (later, reference)):
         _check_alignable(image, other)
     if reference:
         _check_reference(reference)
+
+
+def _check_bands(scene: Raster, index: WaterIndex) -> None:
+    if set(scene.band_names) == {"red", "green", "blue"}:
+        raise UsageError(
+            f"{scene.path}: has only red, green and blue, and water is found by near infrared; for "
+            "a colour-infrared picture give --bands nir,red,green, else try `survey landcover`"
+        )
+    scene.require_bands("green", "red", "nir", *(["swir"] if index is WaterIndex.MNDWI else []))
 
 
 def _check_alignable(first: Raster, other: Raster) -> None:
@@ -97,6 +112,8 @@ def survey_shoreline(
     track: Track,
 ) -> dict[str, Any]:
     """Write the masks, shorelines, previews and report to `out`, and return the report."""
+    # With one index for both dates, a difference between indices is not taken for change.
+    settings = replace(settings, index=settings.choose_index(*filter(None, (image, later))))
     report = {"version": 1} | _survey_date(image, out, "", settings, track)
     with open_raster(out / "water.tif") as mask:
         if reference:
@@ -114,28 +131,64 @@ def _survey_date(
     image: Raster, out: Path, suffix: str, settings: ShorelineSettings, track: Track
 ) -> dict[str, Any]:
     path = out / f"water{suffix}.tif"
-    thresholds = detect_water(image, path, settings, track)
+    detection = detect_water(image, path, settings, track)
     with open_raster(path) as mask:
         areas_m2 = _measure_areas_m2(mask)
         length_m = _write_shorelines(out / f"shoreline{suffix}.geojson", mask, track)
         _write_preview(out / f"shoreline{suffix}.png", image, mask, {"water": WATER})
-    ndwi = nir = None
-    if thresholds:
-        scene = "shore"
-        ndwi = round(thresholds.ndwi, 4) if settings.index is WaterIndex.NDWI else None
-        nir = round(thresholds.nir, 4) if np.isfinite(thresholds.nir) else None
-    else:
-        scene = "only_water" if areas_m2[WATER] else "no_water"
-        if settings.threshold is None:
-            log.warning("%s: no shore found; if the preview is wrong, give --threshold", image.path)
+    water, land, grid = areas_m2[WATER], areas_m2[DRY], image.grid
+    scene = "shore" if water and land else "only_water" if water else "no_water"
+    share = rounded_ratio(water, water + land) or 0.0
     return {
         "image": str(image.path),
         "scene": scene,
-        "ndwi_threshold": ndwi,
-        "nir_threshold": nir,
-        "water_m2": round(areas_m2[WATER], 1),
-        "land_m2": round(areas_m2[DRY], 1),
-        "shoreline_m": round(length_m, 1),
+        **_report_thresholds(detection),
+        f"water_{grid.area_unit}": round(water, 1),
+        f"land_{grid.area_unit}": round(land, 1),
+        f"shoreline_{grid.length_unit}": round(length_m, 1),
+        **image.cloud_report,
+        "water_share": share,
+        **_report_doubt(image, detection, share, scene != "shore" and settings.threshold is None),
+    }
+
+
+def _report_thresholds(detection: Detection) -> dict[str, Any]:
+    """Return the index and its thresholds; None for each that the mask does not depend on."""
+    index, found = detection.index, detection.thresholds
+    limits = {"mndwi": found.mndwi if found else None, "ndwi": None, "nir": None}
+    if isinstance(found, WaterThresholds):
+        limits["ndwi"] = found.ndwi if index is WaterIndex.NDWI else None
+        limits["nir"] = found.nir if np.isfinite(found.nir) else None
+    rounded = {f"{name}_threshold": value and round(value, 4) for name, value in limits.items()}
+    return {"index": str(index), **rounded}
+
+
+def _report_doubt(
+    image: Raster, detection: Detection, share: float, is_unsplit: bool
+) -> dict[str, Any]:
+    """Return the range of plausible shares of water, and warn if it is wide or has no shore."""
+    others = detection.alternatives
+    shares = [share, *(other.water_share for other in others)]
+    low, high, warning = min(shares), max(shares), None
+    if is_uncertain := shares_disagree(low, high):
+        farthest = max(others, key=lambda other: abs(other.water_share - share))
+        warning = (
+            f"plausible thresholds find {low:.1%} to {high:.1%} water, and this mask has "
+            f"{share:.1%}; look at the preview, and for {farthest.water_share:.1%} give "
+            f"{farthest.flags}"
+        )
+    elif is_unsplit:
+        warning = (
+            f"no shore found, and plausible thresholds find {low:.1%} to {high:.1%} water; if the "
+            f"preview is wrong, give --index {detection.index} and a --threshold"
+        )
+    if warning:
+        log.warning("%s: %s", image.path, warning)
+    return {
+        "water_share_range": [low, high],
+        "uncertain": is_uncertain,
+        "alternatives": [asdict(other) | {"flags": other.flags} for other in others],
+        "warning": warning,
     }
 
 
@@ -155,9 +208,9 @@ def _survey_change(image: Raster, mask: Raster, out: Path, track: Track) -> dict
         legend = {"water on both dates": WATER, "land gained": GAINED, "land lost": LOST}
         _write_preview(out / "change.png", image, change, legend)
     return {
-        "land_gained_m2": round(areas_m2[GAINED], 1),
-        "land_lost_m2": round(areas_m2[LOST], 1),
-        "compared_m2": round(areas_m2.sum(), 1),
+        f"land_gained_{grid.area_unit}": round(areas_m2[GAINED], 1),
+        f"land_lost_{grid.area_unit}": round(areas_m2[LOST], 1),
+        f"compared_{grid.area_unit}": round(areas_m2.sum(), 1),
     }
 
 
@@ -194,10 +247,13 @@ def _measure_areas_m2(classes: Raster) -> Floats:
 
 
 def _write_preview(path: Path, image: Raster, classes: Raster, legend: Mapping[str, int]) -> None:
-    picture, values = render_scene(image), classes.read_overview([1], PREVIEW_PX).values[0]
+    picture, overview = render_scene(image), classes.read_overview([1], PREVIEW_PX)
+    values, colours = overview.values[0], _COLOURS | {NO_DATA: (150, 150, 150)}
+    if not overview.valid.all():
+        values[~overview.valid], legend = NO_DATA, {**legend, "cloud or no data": NO_DATA}
     for value in legend.values():
-        picture = tint(picture, values == value, _COLOURS[value], 0.6)
-    write_png(path, add_legend(picture, {name: _COLOURS[value] for name, value in legend.items()}))
+        picture = tint(picture, values == value, colours[value], 0.6)
+    write_png(path, add_legend(picture, {name: colours[value] for name, value in legend.items()}))
 
 
 def _write_shorelines(path: Path, mask: Raster, track: Track) -> float:
@@ -209,7 +265,7 @@ def _write_shorelines(path: Path, mask: Raster, track: Track) -> float:
             length_m = round(float(np.hypot(*(np.diff(line, axis=0) * grid.pixel_m).T).sum()), 2)
             lengths_m.append(length_m)
             geometry = {"type": "LineString", "coordinates": grid.to_map(line).tolist()}
-            yield geometry, {"length_m": length_m}
+            yield geometry, {f"length_{grid.length_unit}": length_m}
 
     write_geojson(path, features(), grid.crs)
     return float(sum(lengths_m))
@@ -293,12 +349,16 @@ def score_mask(
     if not in_scene.any():
         raise UsageError(f"{reference.path}: labels no pixel that the image shows")
     true_land, false_water, missed_water, true_water = in_band.tolist()
+    apart_px, apart_m = _measure_displacement(
+        true_shores, np.concatenate(found_shores), grid.pixel_m
+    )
     return MaskScores(
         rounded_ratio(int(in_scene[3]), int(in_scene[1:].sum())),
         rounded_ratio(true_water, true_water + false_water),
         rounded_ratio(true_water, true_water + missed_water),
         rounded_ratio(true_water + true_land, int(in_band.sum())),
-        *_measure_displacement(true_shores, np.concatenate(found_shores), grid.pixel_m),
+        apart_px,
+        None if grid.in_pixels else apart_m,
     )
 
 
