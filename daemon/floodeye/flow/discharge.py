@@ -20,7 +20,8 @@ _STRIPS, _SOUNDINGS = 50, 20  # soundings in each strip
 _MAX_REACH = 0.3  # of the width: how far up and down the river a velocity may come from
 _OPEN_DEPTH_SHARE = 0.1
 # Relative standard uncertainties. They are allowances, not measurements.
-_ALPHA_ERROR, _GEOMETRY_ERROR, _FILL_ERROR = 0.07, 0.05, 0.3
+SHARED_ERROR = 0.086  # by all discharges of one site: 7 % for alpha, and 5 % for the geometry
+_FILL_ERROR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +133,7 @@ def compute_discharge(
     shares = (one[is_measured].sum() / one.sum() for one in (np.abs(parts), depth_m))
     by_discharge, by_area = shares
     errors = [
-        total * _ALPHA_ERROR,
-        total * _GEOMETRY_ERROR,
+        total * SHARED_ERROR,
         total * _FILL_ERROR * (1 - min(by_discharge, by_area)),
         total * level_sigma_m * strip_m * np.count_nonzero(depth_m) / area_m2,
         # Neighbouring strips share cells, so their errors count as about ten independent ones.

@@ -16,12 +16,11 @@ import numpy as np
 from floodeye.arrays import Floats, Mask
 from floodeye.config.rating import MAX_EXTRAPOLATION
 from floodeye.errors import FloodeyeError
+from floodeye.flow.discharge import SHARED_ERROR
 from floodeye.formats.gaugings import Gauging
 from floodeye.formats.ratings import Curve, Segment
 from floodeye.numeric import robust_sigma
 
-XXX
-)
 MIN_PAIRS = 6
 MIN_SEGMENT_PAIRS = 4
 MIN_SPAN_M, MIN_RATIO = 0.05, 2.0  # of the levels, and of the highest discharge to the lowest
