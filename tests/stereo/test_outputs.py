@@ -73,7 +73,7 @@ def test_the_finished_file_holds_all_that_the_classic_one_did(tmp_path):
         results.add(epoch(0))
         shutil.copy(tmp_path / "surfaces.nc", tmp_path / "as-killed.nc")
     assert (tmp_path / "as-killed.nc").read_bytes().startswith(b"CDF")
-    classic, final = (xarray.load_dataset(tmp_path / n) for n in ("as-killed.nc", "surfaces.nc"))
+    classic, final = (xarray.load_dataset(tmp_path / n) for n in ("as-killed.nc", "wass.nc"))
     xarray.testing.assert_identical(
         final[list(classic)].assign_attrs(history=classic.history), classic
     )
@@ -96,9 +96,13 @@ def test_a_full_disk_leaves_the_classic_file(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("*.part"))
 
 
+def test_the_surfaces_stay_open_to_a_reader_of_classic_netcdf(folder):
+    assert "elevation" in xarray.load_dataset(folder / "surfaces.nc", engine="scipy")
+
+
 def test_wass_finds_its_variables_and_a_grid_point_on_its_pixel(folder):
     """The steps are those of wassncplot, in its single precision."""
-    with netCDF4.Dataset(folder / "surfaces.nc") as file:
+    with netCDF4.Dataset(folder / "wass.nc") as file:
         meta = file["meta"]
         assert (file["scale"][0], file["Z"].dimensions) == (1.5, ("count", "X", "Y"))
         x, y, z = (

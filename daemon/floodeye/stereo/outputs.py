@@ -29,7 +29,7 @@ from floodeye.stereo.surface_file import MeasuredEpoch, SurfaceFile, SurfaceLayo
 _OUTPUT_FILES = (
     "surfaces.nc", "surface.mp4", "surface.png", "surface.ply", "surface-[0-9]*[0-9].ply",
     "orthophoto.png", "orthophoto.pgw", "series.csv", "spectrum.csv", "summary.json",
-    "surfaces.nc.part",
+    "wass.nc", "wass.nc.part",
 )  # fmt: skip
 
 _PLY_TYPES = {"double": "<f8", "float": "<f4", "uchar": "u1"}

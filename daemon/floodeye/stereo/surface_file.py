@@ -1,8 +1,8 @@
-"""Write `surfaces.nc`: CF NetCDF that survives a killed writer, and that WASS's tools open.
+"""Write the surfaces as CF NetCDF: `surfaces.nc`, and a copy that WASS's tools open.
 
-While a run lasts the file is in the classic format, which only appends and counts a record once it
-is whole. WASS's `wassncplot` needs a group, which only NetCDF-4 has, and a killed writer can leave
-that unreadable. So a NetCDF-4 copy grows beside the file, and replaces it once it is closed.
+The first is in the classic format, which only appends and counts a record once it is whole, so it
+survives a killed writer. WASS's `wassncplot` needs a group, which only NetCDF-4 has, and a killed
+writer can leave that unreadable. So the copy gets its name only once it is closed.
 """
 
 import os
@@ -28,6 +28,7 @@ from floodeye.stereo.geometry import WaterGrid, WaterSurface
 from floodeye.stereo.plots import CameraFrame, ColourScale
 
 FORMAT_VERSION = 2
+WASS_FILE = "wass.nc"
 _GRID_DIMENSIONS = ("time", "y", "x")
 _NO_CORRELATION = -128
 _STATUS_FLAGS = "matched interpolated unmatched out_of_view"
@@ -69,7 +70,7 @@ class SurfaceFile:
 
     def __init__(self, path: Path, layout: SurfaceLayout, view: Viewpoint) -> None:
         self._path, self._timed, self._whole = path, layout.clock.timed, False
-        self._copy_path = path.with_name(f"{path.name}.part")
+        self._copy_path = path.with_name(f"{WASS_FILE}.part")
         with self._reporting_errors():
             self._files = classic, copy = (
                 netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET"),
@@ -111,7 +112,7 @@ class SurfaceFile:
         self._whole = True
 
     def close(self) -> None:
-        """Put the copy in the classic file's place, unless writing an epoch failed."""
+        """Give the copy its name, unless writing an epoch failed."""
         try:
             with self._reporting_errors():
                 for file in self._files:
@@ -119,7 +120,7 @@ class SurfaceFile:
                 if self._whole:
                     with self._copy_path.open("rb") as copy:
                         os.fsync(copy.fileno())
-                    self._copy_path.replace(self._path)
+                    self._copy_path.replace(self._path.with_name(WASS_FILE))
         finally:
             self._copy_path.unlink(missing_ok=True)
 
