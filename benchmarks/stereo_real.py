@@ -12,11 +12,12 @@ from skimage.data import stereo_motorcycle
 
 from floodeye.calibration.lens import Lens
 from floodeye.calibration.pose import Pose, Viewpoint
-from floodeye.stereo.calibration import orient
+from floodeye.stereo.calibration import OrientedPair, orient
 from floodeye.stereo.geometry import CameraPair, WaterGrid, default_grid
 from floodeye.stereo.gridding import cell_centres
 from floodeye.stereo.lattice import Exclusion, in_view
 from floodeye.stereo.matching import Matcher
+from floodeye.stereo.measure import OrientedFootage, shared_grid
 
 DATA = Path(os.environ.get("FLOODEYE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 REACH = 40  # baselines
@@ -41,6 +42,11 @@ def surf(lag=1):
     oriented = orient(DATA / "surf", 1.0, epochs)
     pair, level = oriented.pair, oriented.level_m
     return epochs, pair, level, default_grid(pair, level)
+
+
+def command_grid(pair, level):
+    """The grid that `floodeye stereo` takes by default, which reaches further than a station's."""
+    return shared_grid([OrientedFootage(None, OrientedPair(pair, level))], None, None, None)
 
 
 class Sgbm:

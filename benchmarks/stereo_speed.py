@@ -3,7 +3,8 @@
     python benchmarks/stereo_speed.py
 
 The two take turns and medians are compared, so other load hits both alike. The matcher's time runs
-from raw colour frames to the grid. SGBM's is its disparity alone, from frames already rectified.
+from raw colour frames to the command's default grid. SGBM's is its disparity alone, from frames
+already rectified.
 """
 
 import os
@@ -11,7 +12,7 @@ import time
 
 import cv2
 import numpy as np
-from stereo_real import Sgbm, surf
+from stereo_real import Sgbm, command_grid, surf
 
 from floodeye.stereo.matching import Matcher
 
@@ -43,8 +44,8 @@ def compare(epochs, pair, level, grid):
 
 
 if __name__ == "__main__":
-    scene = surf()
+    epochs, pair, level, _ = surf()
     for threads in (2, 1):
         print(f"threads: {threads}")
         cv2.setNumThreads(threads)
-        compare(*scene)
+        compare(epochs, pair, level, command_grid(pair, level))

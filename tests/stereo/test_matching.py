@@ -3,11 +3,14 @@
 from dataclasses import replace
 from functools import cache
 
+import cv2
 import numpy as np
 import pytest
 
+from floodeye.calibration.lens import Lens
 from floodeye.calibration.pose import Pose, Viewpoint
 from floodeye.errors import UsageError
+from floodeye.images import to_grey
 from floodeye.stereo.correlation import Matches, MatchSettings
 from floodeye.stereo.geometry import CameraPair, WaterGrid, WaterSurface
 from floodeye.stereo.gridding import cell_centres, merge_surfaces
@@ -206,3 +209,73 @@ def test_a_set_window_smooths_the_waves_and_a_senseless_one_is_refused():
     assert 0 < rms(wide.elevation_m - narrow.elevation_m) < 0.05
     with pytest.raises(UsageError, match="give 8 to 128"):
         MatchSettings(window_px=2)
+
+
+def murky(frame, seed):
+    """Return a frame as a soft lens shows dark water: its fine detail is under the noise."""
+    grey = cv2.GaussianBlur(to_grey(frame).astype(np.float32), (0, 0), 1.5)
+    noise = np.random.default_rng(seed).normal(0, 1, grey.shape)
+    return (10 + 0.08 * grey + noise).round().astype(np.uint8)
+
+
+@cache
+def large_sea():
+    sea = small_sea(size=(640, 480))  # 1 px of disparity is 7 cm
+    return sea, {time_s: sea.frames(time_s) for time_s in (0, 3.3)}
+
+
+def test_dark_soft_water_is_matched_in_every_epoch_however_far_apart():
+    sea, epochs = large_sea()
+    tracker = Matcher(true_pair(sea), SMALL_GRID, 0.0)
+    for n, time_s in enumerate((0, 3.3, 0, 3.3)):
+        surface = tracker.match(*(murky(f, 2 * n + i) for i, f in enumerate(epochs[time_s])))
+        assert surface.coverage > 0.6
+        assert rms(surface.elevation_m - true_heights(sea, SMALL_GRID, time_s)) < 0.06
+
+
+@pytest.mark.parametrize("kind", ["sky", "other waves"])
+def test_dark_soft_frames_with_nothing_in_common_give_no_heights(kind):
+    sea, epochs = large_sea()
+    sky = np.linspace(90, 240, 480 * 640).reshape(480, 640).astype(np.uint8)
+    bad = (sky, sky) if kind == "sky" else (epochs[0][0], epochs[3.3][1])
+    tracker = Matcher(true_pair(sea), SMALL_GRID, 0.0)
+    assert tracker.match(murky(epochs[0][0], 0), murky(epochs[0][1], 1)).points
+    assert tracker.match(murky(bad[0], 2), murky(bad[1], 3)).points == 0
+
+
+def test_water_that_was_hidden_is_found_again_at_once():
+    sea, epochs = large_sea()
+    first, second = epochs[0]
+    hidden = first.copy()
+    hidden[:, 300:] = 0
+    fresh, tracker = (Matcher(true_pair(sea), SMALL_GRID, 0.0) for _ in range(2))
+    whole = fresh.match(first, second).coverage
+    assert tracker.match(hidden, second).coverage < 0.6 * whole
+    assert tracker.match(first, second).coverage > 0.95 * whole
+
+
+@pytest.mark.parametrize("on_side", [False, True])
+def test_pairing_the_rows_of_a_large_lattice_moves_no_height(monkeypatch, on_side):
+    sea, epochs = large_sea()
+    pair, pictures = true_pair(sea), epochs[0]
+    whole = Matcher(pair, SMALL_GRID, 0.0).match(*pictures)
+    monkeypatch.setattr("floodeye.stereo.lattice._MAX_UNPAIRED_PX", 0)
+    if on_side:
+        pair = turned_on_side(pair)
+        pictures = [cv2.rotate(picture, cv2.ROTATE_90_CLOCKWISE) for picture in pictures]
+    paired = Matcher(pair, SMALL_GRID, 0.0).match(*pictures)
+    assert paired.coverage > 0.75
+    assert abs(np.nanmean(paired.elevation_m - whole.elevation_m)) < 0.005
+    assert 0 < rms(paired.elevation_m - whole.elevation_m) < 0.015
+
+
+def turned_on_side(pair):
+    turn = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
+    views = (
+        Viewpoint(
+            Lens.centred(view.lens.size[::-1], view.lens.focal_px),
+            Pose(turn @ view.pose.rotation, view.pose.position),
+        )
+        for view in (pair.first, pair.second)
+    )
+    return CameraPair(*views)

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from floodeye.arrays import Floats, Frame, Mask
+from floodeye.arrays import Floats, Frame, Ints, Mask
 from floodeye.errors import UsageError
-from floodeye.stereo.lattice import BLANK, Lattice, map_parallel
+from floodeye.stereo.lattice import BLANK, Lattice, halve, map_parallel
 
 WINDOW_RANGE_PX = (8, 128)
 CORRELATION_RANGE = (0.3, 0.99)
 _USUAL_CORRELATION = 0.5
 
-_BAND_ROWS = 64  # of pixels: a band's products stay in the processor's cache
+_BAND_ROWS = 96  # of pixels: a band's products stay in the processor's cache
 
 _MIN_PATCH_WINDOWS = 2  # chance matches come in patches of about one
 _MIN_GROWTH = 1.01  # growing stops once a round adds less than this
@@ -27,14 +27,14 @@ _SEED_EXTRA_CORRELATION = 0.1
 _MIN_SEED_LEAD = 0.1  # over the best match at another height: regular waves repeat themselves
 _SAME_PEAK_STEPS = 2.5
 
-# Shares of the thresholds. The search is short here, and chance matches weaken as a window grows.
-_OWN_SHARE = 0.8
-_WIDE_SHARE = 0.35
+# The search is short here, and chance matches weaken as a window grows.
+_MIN_OWN_CORRELATION = 0.4
+_MIN_WIDE_CORRELATION = 0.175
 _WIDE_WINDOW = (7, 3)  # in pairs of rays
 _MAX_WIDE_RELIEF_PX = 5.0  # more than this under a wide window is an edge, which it would smear
 _MIN_ISLAND_WINDOWS = 16  # own windows, or about two wide ones: a smaller patch may be chance
 _NEIGHBOURS = (9, 3)
-_MIN_SUPPORT = 0.65
+_MIN_SUPPORT = 0.62
 _MAX_SCATTER_PX = 0.55
 
 
@@ -79,6 +79,8 @@ class MatchStage:
     block_px: tuple[int, int]  # one ray for each block of this level's pixels
     window: tuple[int, int]  # in blocks
     reach: int  # steps of one pixel, each way
+    blur_px: float = 0.0  # of this level's pixels: takes out noise that is finer than the signal
+    shared_rows: int = 1  # that are warped alike, as channels: OpenCV resamples four as fast as one
 
     @property
     def step_px(self) -> int:
@@ -123,6 +125,21 @@ class Matches:
     def count(self) -> int:
         """The number of accepted rays."""
         return int(np.count_nonzero(self.accepted))
+
+    def resized(self, shape: tuple[int, ...]) -> "Matches":
+        """Return the same matches on another stage's rays."""
+        size, parallax = shape[::-1], fill_holes(self.parallax_px, self.accepted)
+        accepted = cv2.resize(self.accepted.astype(np.float32), size) > 0.5
+        return Matches(cv2.resize(parallax, size), cv2.resize(self.correlation, size), accepted)
+
+    def overlaid(self, other: "Matches", where: Mask) -> "Matches":
+        """Return these matches, with the other's accepted ones in their place `where` marked."""
+        taken = where & other.accepted
+        return Matches(
+            _choose(taken, other.parallax_px, self.parallax_px),
+            _choose(taken, other.correlation, self.correlation),
+            self.accepted | taken,
+        )
 
     def approximate_px(self, shape: tuple[int, ...]) -> Floats:
         """Return a smooth parallax without holes, to search around."""
@@ -172,6 +189,8 @@ def grow_matches(
     """Match every ray from its matched neighbours, round after round, until no more join."""
     known = seeds
     for done in range(rounds):
+        if not known.count:
+            break
         found = match_around(textures, known.approximate_px(known.accepted.shape), stage, settings)
         grown = Matches(
             found.parallax_px, found.correlation, _keep_connected(found.accepted, known)
@@ -209,27 +228,29 @@ def match_finest(
     A ray whose own window is in doubt takes a wider one, where the surface is smooth.
     """
     if settings.window_px:
-        columns = settings.window_px / stage.block_px[0]
-        stage = replace(stage, window=(int(columns) | 1, int(0.6 * columns) | 1))
+        across, down = (settings.window_px / (side * stage.step_px) for side in stage.block_px)
+        stage = replace(stage, window=(int(across) | 1, int(0.6 * down) | 1))
     scores = _correlate(textures, around, stage)
     own, wide = _find_peaks(scores), _wide_peaks(scores)
-    sure = own.is_sharp(
-        min(settings.min_correlation or 1, _USUAL_CORRELATION * _OWN_SHARE), settings.min_contrast
-    )
-    fair = wide.is_sharp(_USUAL_CORRELATION * _WIDE_SHARE, settings.min_contrast / 2)
+    least = min(settings.min_correlation or 1, _MIN_OWN_CORRELATION)
+    sure = own.is_sharp(least, settings.min_contrast)
+    fair = wide.is_sharp(_MIN_WIDE_CORRELATION, settings.min_contrast / 2)
     fair &= _is_smooth(around) & (settings.window_px is None)
-    parallax = around + (np.where(sure, own.step, wide.step) - stage.reach) * stage.step_px
-    correlation = np.where(sure, own.correlation, wide.correlation)
+    # Between the two thresholds, a wide window gives the more precise height.
+    sure &= ~fair | (own.correlation >= settings.search_correlation)
+    parallax = around + (_choose(sure, own.step, wide.step) - stage.reach) * stage.step_px
+    correlation = _choose(sure, own.correlation, wide.correlation)
     found = _average_neighbours(
-        Matches(parallax, correlation, _remove_speckles(parallax, sure | fair, stage))
+        Matches(parallax, correlation, _remove_speckles(parallax, sure | fair, stage)),
+        stage,
     )
     kept = _remove_speckles(found.parallax_px, found.accepted, stage, _MIN_ISLAND_WINDOWS)
-    return replace(found, accepted=kept & (correlation >= (settings.min_correlation or 0)))
+    return replace(found, accepted=kept)
 
 
 def _wide_peaks(scores: Floats) -> Peaks:
     """Find the peaks of the scores' local mean, which is smooth enough to halve in size."""
-    halved = [cv2.resize(plane, None, None, 0.5, 0.5, cv2.INTER_AREA) for plane in scores]
+    halved = [halve(plane) for plane in scores]
     found = _find_peaks(np.stack([cv2.blur(plane, _WIDE_WINDOW) for plane in halved]))
     size = scores.shape[:0:-1]
     contrast = cv2.resize(found.contrast, size, interpolation=cv2.INTER_NEAREST)
@@ -243,7 +264,7 @@ def _is_smooth(parallax_px: Floats) -> Mask:
     )
 
 
-def _average_neighbours(found: Matches) -> Matches:
+def _average_neighbours(found: Matches, stage: MatchStage) -> Matches:
     """Average neighbours by their precision, and drop those that scatter, as glints do."""
     explained = np.clip(found.correlation, 0.1, 0.95) ** 2
     weight = found.accepted * explained / (1 - explained)
@@ -251,7 +272,7 @@ def _average_neighbours(found: Matches) -> Matches:
     mean = cv2.blur(found.parallax_px * weight, _NEIGHBOURS) / total
     variance = cv2.blur((found.parallax_px - mean) ** 2 * weight, _NEIGHBOURS) / total
     support = cv2.blur(found.accepted.astype(np.float32), _NEIGHBOURS)
-    agreed = (variance < _MAX_SCATTER_PX**2) & (support > _MIN_SUPPORT)
+    agreed = (variance < _MAX_SCATTER_PX**2 * stage.step_px) & (support > _MIN_SUPPORT)
     return Matches(mean, found.correlation, found.accepted & agreed)
 
 
@@ -262,17 +283,23 @@ def _correlate(textures: tuple[Frame, Frame], parallax_px: Floats, stage: MatchS
     slides them apart. Their local mean is already zero.
     """
     height, width = textures[0].shape
-    pad = (stage.reach + 1) // 2
-    half = cv2.resize(parallax_px * (0.5 / stage.step_px), (width, height))
+    if stage.blur_px:
+        one, other = (cv2.GaussianBlur(each, (0, 0), stage.blur_px) for each in textures)
+        textures = one, other
+    pad, packed = (stage.reach + 1) // 2, stage.shared_rows
+    half = cv2.resize(parallax_px * (0.5 / stage.step_px), (width, height // packed))
+    half = cv2.copyMakeBorder(half, 0, 0, pad, pad, cv2.BORDER_REPLICATE)
+    block_rows = height // len(parallax_px)
     sums = np.empty((2 * stage.reach + 3, *parallax_px.shape), np.float32)
-    x, y = np.meshgrid(*(np.arange(n, dtype=np.float32) for n in (width, _BAND_ROWS)))
+    x = np.arange(-pad, width + pad, dtype=np.float32)
+    y = np.arange(_BAND_ROWS // packed, dtype=np.float32)[:, None].repeat(len(x), axis=1)
 
     def sum_band(top: int) -> None:
-        band = slice(top, top + _BAND_ROWS)
-        rows = len(half[band])
-        first = _warp(textures[0][band], x[:rows] + half[band], y[:rows], pad)
-        second = _warp(textures[1][band], x[:rows] - half[band], y[:rows], pad)
-        out = sums[:, top // stage.block_px[1] : (top + rows) // stage.block_px[1]]
+        band, rows = slice(top, top + _BAND_ROWS), min(_BAND_ROWS, height - top)
+        shift = half[top // packed : (top + rows) // packed]
+        first = _warp(textures[0][band], x + shift, y[: len(shift)])
+        second = _warp(textures[1][band], x - shift, y[: len(shift)])
+        out = sums[:, top // block_rows : (top + rows) // block_rows]
         _sum_products(first, second, stage.reach, out)
 
     map_parallel(sum_band, range(0, height, _BAND_ROWS))
@@ -283,15 +310,17 @@ def _correlate(textures: tuple[Frame, Frame], parallax_px: Floats, stage: MatchS
     return scores
 
 
-def _warp(texture: Frame, x: Floats, y: Floats, pad: int) -> Floats:
-    warped = cv2.remap(texture, x, y, cv2.INTER_LINEAR, borderValue=(BLANK,))
-    padded = cv2.copyMakeBorder(warped, 0, 0, pad, pad, cv2.BORDER_CONSTANT, value=(BLANK,))
-    centred = padded.astype(np.float32)
-    centred -= BLANK
-    return centred
+def _warp(texture: Frame, x: Floats, y: Floats) -> Ints:
+    """Resample the rows at `x`, about zero. Rows that share a row of `x` go as its channels."""
+    shared = len(texture) // len(x)
+    channels = cv2.merge([texture[row::shared] for row in range(shared)])
+    moved = cv2.remap(channels, x, y, cv2.INTER_LINEAR, borderValue=(BLANK,) * shared)
+    warped = np.concatenate(cv2.split(moved), axis=1, dtype=np.int16)  # a product of two fits
+    warped -= BLANK
+    return warped.reshape(len(texture), -1)
 
 
-def _sum_products(first: Floats, second: Floats, reach: int, out: Floats) -> None:
+def _sum_products(first: Ints, second: Ints, reach: int, out: Floats) -> None:
     """Write to `out` the block means of each trial's product, then of each texture's square."""
     pad = (reach + 1) // 2
     width = first.shape[1] - 2 * pad
@@ -300,10 +329,8 @@ def _sum_products(first: Floats, second: Floats, reach: int, out: Floats) -> Non
     factors = [(first[:, pad + a :], second[:, pad + b :]) for a, b in slides]
     factors += [(first[:, pad:],) * 2, (second[:, pad:],) * 2]
     for plane, (a, b) in zip(out, factors, strict=True):
-        product = cv2.multiply(a[:, :width], b[:, :width])
-        if width > 2 * plane.shape[1]:  # halving has a fast path
-            product = cv2.resize(product, None, None, 0.5, 0.5, cv2.INTER_AREA)
-        cv2.resize(product, plane.shape[::-1], plane)
+        product = halve(cv2.multiply(a[:, :width], b[:, :width]))  # halving has a fast path
+        cv2.resize(product.astype(np.float32), plane.shape[::-1], plane)
 
 
 def _find_peaks(scores: Floats) -> Peaks:
@@ -313,8 +340,9 @@ def _find_peaks(scores: Floats) -> Peaks:
     for trial in range(1, len(scores)):
         np.maximum(index, (scores[trial] == best) * np.int16(trial), out=index)
     inner = np.clip(index, 1, len(scores) - 2)
-    flat = inner.astype(np.intp) * best.size + np.arange(best.size).reshape(best.shape)
-    before, after = scores.take(flat - best.size), scores.take(flat + best.size)
+    flat = np.arange(best.size).reshape(best.shape)
+    flat += (inner - 1) * np.intp(best.size)
+    before, after = scores.take(flat, mode="wrap"), scores[2:].take(flat, mode="wrap")
     bend = np.maximum(2 * best - before - after, 1e-6)
     contrast = (best - scores.min(axis=0)) * (index == inner)
     return Peaks(inner + (after - before) / (2 * bend), best, contrast)
@@ -328,6 +356,11 @@ def _remove_speckles(
     marked = (eighths + np.int16(16001)) * accepted
     cv2.filterSpeckles(marked, 0, windows * stage.window[0] * stage.window[1], 8)
     return np.asarray(marked != 0)
+
+
+def _choose(where: Mask, marked: Floats, unmarked: Floats) -> Floats:
+    """Return `np.where` of two pictures, several times faster."""
+    return cv2.copyTo(marked, where.view(np.uint8), unmarked.copy())
 
 
 def fill_holes(values: Floats, known: Mask) -> Floats:

@@ -15,6 +15,7 @@ from floodeye.stereo.geometry import WaterGrid, WaterSurface
 from floodeye.stereo.lattice import Lattice, map_parallel
 
 _MAX_STRETCH = 3.0  # ground between neighbouring rays, against what flat water would put there
+_MAX_WIDE_STRETCH = 2.0
 _BISECTIONS = 5
 _ROW_CELLS = 1024  # cells are packed in rows, as OpenCV limits a map's sides
 _BATCH_ROWS = 32
@@ -45,13 +46,13 @@ class Gridder:
     ) -> None:
         self._lattice, self._grid, self._visible = lattice, grid, visible
         self._usable, shape = usable, usable[0].shape
-        self._cells = np.flatnonzero(wanted)
+        self._cells, self._wanted = np.flatnonzero(wanted), wanted.reshape(grid.shape)
         self._flat = np.nan_to_num(lattice.flat_disparity_px(shape))
         self._x, self._y = np.meshgrid(*(np.arange(n, dtype=np.float32) for n in shape[::-1]))
         self._prepare_plumb_lines(shape)
         ground = (lattice.flat_points(shape) - lattice.pair.middle_m).astype(np.float32)
         self._ground = [ground[:, i].reshape(shape).copy() for i in (0, 1)]
-        self._max_footprint = _footprint(*self._ground) * _MAX_STRETCH
+        self._flat_footprint = _footprint(*self._ground)
         level = np.zeros_like(self._flat)
         self._flat_seen_rays = int((self._in_view(level) & self._is_on_grid(level)).sum())
 
@@ -74,7 +75,7 @@ class Gridder:
         parallax = fill_holes(matches.parallax_px, matches.accepted)
         rise = self._lattice.rise_m(parallax, self._flat)
         seen = self._in_view(parallax)
-        good = matches.accepted & seen & self._is_unshadowed(rise)
+        good = matches.accepted & seen & self._is_unshadowed(rise, _MAX_STRETCH)
         if not good.any():
             return self.empty_surface()
         quality = np.where(good, np.minimum(matches.correlation, 1), np.float32("nan"))
@@ -100,9 +101,14 @@ class Gridder:
         )
         return np.asarray(np.minimum(first, second) == 255)
 
-    def _is_unshadowed(self, rise: Floats) -> Mask:
+    def is_gentle(self, parallax_px: Floats) -> Mask:
+        """Tell where a surface from wide windows cannot be the smeared edge of a crest."""
+        return self._is_unshadowed(self._lattice.rise_m(parallax_px, self._flat), _MAX_WIDE_STRETCH)
+
+    def _is_unshadowed(self, rise: Floats, max_stretch: float) -> Mask:
         scale = 1 - rise / self._lattice.clearance_m
-        return _footprint(self._ground[0] * scale, self._ground[1] * scale) < self._max_footprint
+        footprint = _footprint(self._ground[0] * scale, self._ground[1] * scale)
+        return footprint < self._flat_footprint * max_stretch
 
     def _is_on_grid(self, rise: Floats) -> Mask:
         inside = self._flat > 0
@@ -113,10 +119,10 @@ class Gridder:
             inside &= off_middle <= len(centres) * grid.cell_m / 2
         return inside
 
-    def _sample(self, image: Floats, feet: Floats, rise: Floats) -> Floats:
+    def _locate(self, feet: Floats, rise: Floats) -> tuple[Floats, Floats]:
+        """Return the column and row of the ray through each plumb line at a height."""
         x, y, depth = (cv2.scaleAdd(rise, k, at) for k, at in zip(self._upward, feet, strict=True))
-        x, y = cv2.divide(x, depth), cv2.divide(y, depth)
-        return cv2.remap(image, x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        return x / depth, y / depth
 
     def _intersect(
         self, feet: Floats, rise: Floats, quality: Floats, low: float, high: float
@@ -124,24 +130,33 @@ class Gridder:
         """Find each cell's rise and correlation by bisection, which is safe on steep waves."""
         span = high - low + 2e-3
         below = np.full(feet.shape[1:], low - 1e-3, np.float32)
+        gap_below, gap_above = np.full_like(below, span), np.full_like(below, -span)
         for _ in range(_BISECTIONS):
             span /= 2
             trial = below + span
-            below += (self._sample(rise, feet, trial) > trial) * np.float32(span)
-        above = below + span
-        gap_below, gap_above = (self._sample(rise, feet, z) - z for z in (below, above))
+            gap = _sample(rise, self._locate(feet, trial)) - trial
+            under = gap > 0
+            below += under * np.float32(span)
+            cv2.copyTo(gap, under.view(np.uint8), gap_below)
+            cv2.copyTo(gap, (~under).view(np.uint8), gap_above)
+        # At an end of the range one gap was never measured, and the level surface's stands in.
+        gap_below = np.where(below < low, gap_above + span, gap_below)
+        gap_above = np.where(below + span > high, gap_below - span, gap_above)
         share = np.clip(gap_below / np.maximum(gap_below - gap_above, 1e-9), 0, 1)
-        met = below + share * span
-        return np.stack([self._sample(rise, feet, met), self._sample(quality, feet, met)])
+        met = self._locate(feet, below + share * span)
+        return np.stack([_sample(rise, met), _sample(quality, met)])
 
     def _make_surface(self, rise: Floats, quality: Floats, rays: tuple[int, int]) -> WaterSurface:
-        elevation = np.full(self._grid.shape, np.nan)
-        correlation = np.full(self._grid.shape, np.nan, np.float32)
-        elevation.ravel()[self._cells] = rise + 0 * quality  # NaN where the quality is
-        elevation += self._lattice.level_m
-        correlation.ravel()[self._cells] = quality
+        rises, correlation = (np.full(self._grid.shape, np.nan, np.float32) for _ in range(2))
+        rises[self._wanted] = rise + 0 * quality  # NaN where the quality is
+        correlation[self._wanted] = quality
+        elevation = rises.astype(float) + self._lattice.level_m
         visible = self._visible | np.isfinite(correlation)
         return WaterSurface(self._grid, elevation, correlation, visible, *rays)
+
+
+def _sample(image: Floats, at: tuple[Floats, Floats]) -> Floats:
+    return cv2.remap(image, *at, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
 
 
 def _footprint(x: Floats, y: Floats) -> Floats:

@@ -10,16 +10,18 @@ float32 is enough in a national grid.
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from floodeye.arrays import Floats, Frame, Mask
 from floodeye.calibration.pose import Viewpoint
 from floodeye.errors import UsageError
 from floodeye.stereo.geometry import CameraPair
 
+Number = TypeVar("Number", bound=np.integer[Any] | np.floating[Any])
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
@@ -31,16 +33,18 @@ _MIN_DISPARITY_PX = 1.0
 BLANK = 128
 """The value of no texture."""
 
-_PYRAMID_LEVELS = 3
+_MAX_UNPAIRED_PX = 1_000_000
 _CLIPPED_GREY = 250
-_DETAIL_WINDOW = (
-    9,
-    1,
-)  # along the rows alone: only detail along the base says anything about height
+_FRACTIONS = 256  # of a grey level, kept through the warp: dark water has little more than one
+# A pixel less the mean of nine in its row: only detail along the base says anything about height.
+_DETAIL_KERNEL = (np.eye(1, 9, 4) - 1 / 9).astype(np.float32)
+_STEPS_PER_GREY = (4, 8, 8)  # at each level: a mean of many pixels resolves less than a grey level
 _KNEE = 0.5  # grey levels; above it contrast counts by its logarithm
-_DETAIL = np.arange(256) - BLANK
 # A glint a hundred times brighter than the ripples beside it must not outvote them.
-_CONTRAST_TABLE = np.round(BLANK + 19 * np.arcsinh(_DETAIL / _KNEE)).astype(np.uint8)
+_CONTRAST_TABLES = [
+    np.round(BLANK + 19 * np.arcsinh((np.arange(256) - BLANK) / steps / _KNEE)).astype(np.uint8)
+    for steps in _STEPS_PER_GREY
+]
 _MAX_THREADS = 4
 
 
@@ -151,12 +155,12 @@ def in_view(view: Viewpoint, points: Floats, exclusions: Sequence[Exclusion] = (
     return np.asarray(inside)
 
 
-def _pixel_maps(lattice: Lattice, view: Viewpoint) -> tuple[Floats, Floats]:
-    """Map each lattice pixel to the raw frame's x and y, or outside the frame if it has none."""
+def _pixel_maps(lattice: Lattice, view: Viewpoint, rows: int) -> tuple[Floats, Floats]:
+    """Map the lattice, in so many rows, to the raw frame's x and y, or outside the frame."""
     width, height = lattice.size
     pixels = view.project(lattice.flat_points((height // 4, width // 4)))
     coarse = pixels.reshape(height // 4, width // 4, 2).astype(np.float32)
-    x, y = (np.nan_to_num(cv2.resize(coarse[..., i], lattice.size), nan=-9) for i in (0, 1))
+    x, y = (np.nan_to_num(cv2.resize(coarse[..., i], (width, rows)), nan=-9) for i in (0, 1))
     return x, y
 
 
@@ -172,35 +176,57 @@ class TextureMaker:
         inside = in_view(view, lattice.flat_points(shape), exclusions).reshape(shape)
         self.usable: Frame = inside.astype(np.uint8) * 255
         self._size = view.lens.size
-        self._maps = _pixel_maps(lattice, view)
-        self._masks = [
-            cv2.resize(self.usable, (width >> i, height >> i), interpolation=cv2.INTER_NEAREST)
-            for i in range(_PYRAMID_LEVELS)
+        self._pairs_rows = width * height > _MAX_UNPAIRED_PX
+        rows = height // 2 if self._pairs_rows else height
+        x, y = _pixel_maps(lattice, view, rows)
+        along = view.pose.rotation @ lattice.axes[0]
+        self._on_side = abs(along[1]) > abs(along[0])  # the lattice's rows are then its columns
+        between = 0.5 * self._pairs_rows
+        self._maps = (x - between, y) if self._on_side else (x, y - between)
+        self._unseen = [
+            cv2.resize((~inside).view(np.uint8), size, interpolation=cv2.INTER_NEAREST)
+            for size in ((width, rows), (width // 2, height // 2), (width // 4, height // 4))
         ]
 
     def pyramid(self, frame: Frame) -> list[Frame]:
-        """Return a frame's textures, finest first, each half the size of the last."""
+        """Return a frame's textures, finest first, each half as wide as the last.
+
+        On a large lattice the finest has one row for every two, which nearly halves the work and
+        costs little, since only the position along a row measures height.
+        """
         if frame.shape[1::-1] != tuple(self._size):
             raise UsageError(
                 f"a frame is {frame.shape[1]} x {frame.shape[0]} px, but its lens was calibrated "
                 f"at {self._size[0]} x {self._size[1]}; record and calibrate at the same size"
             )
         grey = cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) if frame.ndim == 3 else frame
-        image = cv2.remap(grey, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-        levels = [image]
-        while len(levels) < _PYRAMID_LEVELS:
-            levels.append(cv2.resize(levels[-1], None, None, 0.5, 0.5, cv2.INTER_AREA))
-        return [
-            _extract_detail(level, mask) for level, mask in zip(levels, self._masks, strict=True)
-        ]
+        one = other = grey
+        if self._pairs_rows:
+            one, other = (grey[:, :-1], grey[:, 1:]) if self._on_side else (grey[:-1], grey[1:])
+        means = np.add(one, other, dtype=np.uint16)
+        means *= _FRACTIONS // 2
+        x, y = self._maps
+        warped = cv2.remap(means, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        image = warped.astype(np.float32)
+        half = cv2.resize(image, self._unseen[1].shape[::-1])
+        levels = image, half, halve(half)
+        return [_extract_detail(levels[i], i, unseen) for i, unseen in enumerate(self._unseen)]
 
 
-def _extract_detail(image: Frame, mask: Frame) -> Frame:
+def halve(image: NDArray[Number]) -> NDArray[Number]:
+    """Return the mean of each block of 2 x 2 pixels."""
+    return np.asarray(cv2.resize(image, None, None, 0.5, 0.5, cv2.INTER_AREA), image.dtype)
+
+
+def _extract_detail(image: Floats, level: int, unseen: Frame) -> Frame:
     """Keep fine detail, but none near clipped pixels: a glint lies elsewhere for each camera."""
-    detail = cv2.addWeighted(image, 1, cv2.blur(image, _DETAIL_WINDOW), -1, BLANK)
-    clipped = cv2.threshold(image, _CLIPPED_GREY - 1, 255, cv2.THRESH_BINARY)[1]
-    kept = cv2.subtract(mask, cv2.dilate(clipped, np.ones(_DETAIL_WINDOW[::-1], np.uint8)))
-    return cv2.copyTo(cv2.LUT(detail, _CONTRAST_TABLE), kept, np.full_like(image, BLANK))
+    kernel = _DETAIL_KERNEL * (_STEPS_PER_GREY[level] / _FRACTIONS)
+    detail = cv2.filter2D(image, -1, kernel, delta=BLANK)
+    detail = cv2.convertScaleAbs(cv2.threshold(detail, 0, 0, cv2.THRESH_TOZERO, detail)[1])
+    clipped = (image >= _CLIPPED_GREY * _FRACTIONS).view(np.uint8)
+    blank = cv2.dilate(clipped, np.ones(_DETAIL_KERNEL.shape, np.uint8))
+    cv2.copyTo(np.full_like(detail, BLANK), cv2.max(blank, unseen), detail)
+    return cv2.LUT(detail, _CONTRAST_TABLES[level])
 
 
 def map_parallel(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
