@@ -219,7 +219,11 @@ def test_a_hobo_in_america_puts_the_month_first_and_says_so(read, caplog):
 
 def print_as_measure(readings):
     text = io.StringIO()
-    printer = ReadingPrinter(SimpleNamespace(basins={}, gauges=[], combined=[]), "csv", text)
+    printer = ReadingPrinter(
+        SimpleNamespace(basins={}, gauges=[], combined=[], flow_cameras=(), has_ratings=False),
+        "csv",
+        text,
+    )
     for reading in readings:
         printer.add(reading)
     return text.getvalue()

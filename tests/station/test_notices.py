@@ -49,7 +49,10 @@ class Village:
         self.config = Config.model_construct(
             station=Station(id="ford"),
             cameras=(),
-            gauges=[SimpleNamespace(id=id_, camera="cam", basin=None) for id_ in ("staff", "post")],
+            gauges=[
+                SimpleNamespace(id=id_, camera="cam", basin=None, rating=None)
+                for id_ in ("staff", "post")
+            ],
             alarms=alarms,
             **sections,
         )
@@ -238,7 +241,8 @@ def test_a_released_database_gets_an_incident_for_its_raised_alarm(tmp_path):
         Village(database).see(2.5)
     with closing(sqlite3.connect(tmp_path / "floodeye.db")) as old:
         old.executescript(
-            "DROP TABLE notices; DELETE FROM facts WHERE key = 'incidents'; PRAGMA user_version = 1"
+            "DROP TABLE notices; DROP TABLE waves; DELETE FROM facts WHERE key = 'incidents';"
+            " PRAGMA user_version = 1"
         )
     with closing(Database(tmp_path)) as database:
         village = Village(database, SECOND)
