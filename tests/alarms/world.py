@@ -157,7 +157,10 @@ class World:
             ]
 
     def restart(self):
-        gauges = [SimpleNamespace(id=id_, camera=id_, basin=None) for id_ in ("staff", "stuck")]
+        gauges = [
+            SimpleNamespace(id=id_, camera=id_, basin=None, rating=None)
+            for id_ in ("staff", "stuck")
+        ]
         config = Config.model_construct(
             station=Station(id="ford"),
             cameras=[SimpleNamespace(id=one.id, folder=self.folder) for one in gauges],
