@@ -49,6 +49,7 @@ def log_in(page, link, name="Officer", password=None):
         page.get_by_label("Password").fill(password)
     page.get_by_role("button", name="Log in").click()
     page.get_by_role("button", name="Log out").wait_for()
+    page.wait_for_load_state("domcontentloaded")  # buttons show before deferred scripts have run
 
 
 def log_client_in(client, access, name="Officer", password=""):

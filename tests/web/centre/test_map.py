@@ -148,7 +148,11 @@ def test_the_map_spans_the_date_line_follows_the_stations_and_outlasts_its_tiles
             place("west", -17.0, 179.5)
             expect(mark("west")).to_be_visible(**LONG_WAIT)
             expect(page.locator("#map .failure")).to_be_visible(**LONG_WAIT)
-            assert ("/13/8180/4488.png", board.url.rstrip("/") + "/") in asked
+            # The first tile to fail shows the message, and it may be any near the station's own.
+            near = {f"/13/{x}/{y}.png" for x in range(8177, 8184) for y in range(4486, 4491)}
+            path, referrer = asked[0]
+            assert path in near
+            assert referrer == board.url.rstrip("/") + "/"
 
             for number in range(6):
                 place(f"crowded-{number}", -16.8, 179.9 + number / 1000)
