@@ -19,6 +19,13 @@ from floodeye.units import parse_length
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+FromOption = Annotated[
+    str | None,
+    typer.Option("--from", metavar="TIME", help="The first date or time, as 2025-07-04."),
+]
+ToOption = Annotated[
+    str | None, typer.Option("--to", metavar="TIME", help="The last date or time, included.")
+]
 ConfigOption = Annotated[
     Path, typer.Option("--config", metavar="FILE", help="The station file.", show_default=False)
 ]

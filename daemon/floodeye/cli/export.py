@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from floodeye.cli.common import ConfigOption
+from floodeye.cli.common import ConfigOption, FromOption, ToOption
 from floodeye.errors import FloodeyeError, UsageError
 from floodeye.files import atomic_file, check_output_file
 from floodeye.readings import utc_text
@@ -48,13 +48,8 @@ def export(
     gauge: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Only this gauge. May be repeated.")
     ] = None,
-    start: Annotated[
-        str | None,
-        typer.Option("--from", metavar="TIME", help="The first date or time, as 2025-07-04."),
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="TIME", help="The last date or time, included.")
-    ] = None,
+    start: FromOption = None,
+    end: ToOption = None,
     waves: Annotated[
         bool, typer.Option("--waves", help="The rigs' wave records in place of the readings.")
     ] = False,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from floodeye.cli.common import length_option
+from floodeye.cli.common import FromOption, ToOption, length_option
 from floodeye.cli.level_options import UnitOption
 from floodeye.display import Display
 from floodeye.errors import FloodeyeError, UsageError
@@ -45,13 +45,8 @@ def rating(
     gauge: Annotated[
         str | None, typer.Option(metavar="ID", help="The gauge, where there are several.")
     ] = None,
-    start: Annotated[
-        str | None,
-        typer.Option("--from", metavar="TIME", help="The first date or time, as 2025-07-04."),
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="TIME", help="The last date or time, included.")
-    ] = None,
+    start: FromOption = None,
+    end: ToOption = None,
     break_m: Annotated[
         float | None,
         length_option("The level at which a second segment starts, as the bank's top.", "--break"),
